@@ -1,0 +1,1 @@
+"""Mitigation of correlated and coherent readout errors for Qiskit."""
