@@ -1,0 +1,23 @@
+"""Noisy detectors, and simulators that read circuits out through them."""
+
+from .block_sampler import BlockSampler
+from .channels import (
+    backend_model,
+    channel_povm,
+    coherent_povm,
+    flip_povm,
+    iswap_povm,
+    joint_flip_povm,
+    random_povm,
+)
+
+__all__ = [
+    "BlockSampler",
+    "backend_model",
+    "channel_povm",
+    "coherent_povm",
+    "flip_povm",
+    "iswap_povm",
+    "joint_flip_povm",
+    "random_povm",
+]

@@ -1,0 +1,178 @@
+"""Circuits, reduced to channels and final measurements."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import CircuitInstruction, Gate, QuantumCircuit
+from qiskit.circuit.library import Initialize, StatePreparation
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Operator, Statevector
+
+from .states import IDENTITY, RESET, Channel, Step
+
+# Wider instructions are read through their definitions, which may fall into small parts.
+_MAX_MATRIX_QUBITS = 6
+
+# The error that follows an instruction with this label or name on these qubits.
+GateNoise = Callable[[str, tuple[int, ...]], Channel | None]
+
+
+class UnsupportedCircuitError(ValueError):
+    """A circuit is too large or too dynamic to be sampled block by block."""
+
+
+@dataclass
+class Program:
+    """A circuit, split so that circuits which differ only in their last gates share the rest.
+
+    Attributes:
+        tails: For each qubit, the product of its one-qubit operations after the core.
+        core: Everything up to each qubit's last multi-qubit operation.
+        sources: The qubit that each measured clbit reads.
+    """
+
+    tails: list[Channel]
+    core: list[Step] = field(default_factory=list)
+    sources: dict[int, int] = field(default_factory=dict)
+    measured: set[int] = field(default_factory=set)
+    in_core: set[int] = field(default_factory=set)
+
+    def is_fresh(self, qubit: int) -> bool:
+        return self.tails[qubit] is IDENTITY and qubit not in self.in_core
+
+
+class ProgramReader:
+    """Reads circuits so that equal operations become the same `Channel` object."""
+
+    def __init__(self, noise: GateNoise | None = None) -> None:
+        self._noise = noise
+        self._channels: dict[Hashable, Channel] = {}
+        self._products: dict[tuple[Channel, Channel], Channel] = {}
+
+    def read(self, circuit: QuantumCircuit) -> Program:
+        """The program of a circuit without free parameters."""
+        program = Program([IDENTITY] * circuit.num_qubits)
+        self._read(program, circuit, range(circuit.num_qubits), range(circuit.num_clbits))
+        return program
+
+    def _read(
+        self, program: Program, circuit: QuantumCircuit, wires: Iterable[int], clbits: Iterable[int]
+    ) -> None:
+        index_of = dict(zip(circuit.qubits, wires, strict=True)).__getitem__
+        clbit_index = dict(zip(circuit.clbits, clbits, strict=True))
+        measured = program.measured
+        for instruction in circuit.data:
+            name = instruction.name
+            if name == "barrier":
+                continue
+            qubits = tuple(map(index_of, instruction.qubits))
+            if measured and not measured.isdisjoint(qubits):
+                if name == "delay":
+                    continue
+                raise UnsupportedCircuitError(
+                    f"'{name}' acts on qubit {min(measured.intersection(qubits))} after its "
+                    "measurement. Measure each qubit once and last, or use ReadoutSimulator."
+                )
+            if name == "measure":
+                measured.add(qubits[0])
+                program.sources[clbit_index[instruction.clbits[0]]] = qubits[0]
+                continue
+            if instruction.is_standard_gate():
+                key = (name, *instruction.params)
+                if key not in self._channels:
+                    self._channels[key] = Channel(instruction.matrix[None])
+                self._append(program, self._channels[key], qubits)
+            else:
+                targets = [clbit_index[clbit] for clbit in instruction.clbits]
+                self._read_other(program, instruction, qubits, targets)
+            if self._noise and (error := self._noise(instruction.label or name, qubits)):
+                self._append(program, error, qubits)
+
+    def _read_other(
+        self,
+        program: Program,
+        instruction: CircuitInstruction,
+        qubits: tuple[int, ...],
+        clbits: Sequence[int],
+    ) -> None:
+        name = instruction.name
+        if name == "unitary" and (matrix := instruction.matrix) is not None:
+            return self._append(program, self._channel(matrix[None]), qubits)
+        if name == "reset":
+            return self._reset(program, qubits)
+        if name == "delay":
+            return None
+        operation = instruction.operation
+        if name == "kraus":
+            return self._append(program, self._channel(np.array(operation.params)), qubits)
+        # Aer knows which other instructions it runs whole, and so which errors they get.
+        if (self._noise and name != "quantum_channel") or instruction.is_directive():
+            raise _unsupported(name)
+        if isinstance(operation, Initialize):
+            self._reset(program, qubits)
+            return self._append(program, self._preparation(operation), qubits)
+        prepares = isinstance(operation, StatePreparation) and name == "state_preparation"
+        if prepares and all(map(program.is_fresh, qubits)):
+            return self._append(program, self._preparation(operation), qubits)
+        small = len(qubits) <= _MAX_MATRIX_QUBITS
+        has_matrix = small and isinstance(operation, Gate) and hasattr(operation, "__array__")
+        if not has_matrix and getattr(operation, "definition", None) is not None:
+            return self._read(program, operation.definition, qubits, clbits)
+        if not small or instruction.is_control_flow():
+            raise _unsupported(name)
+        try:
+            matrix = Operator(operation).data
+        except QiskitError:
+            raise _unsupported(name) from None
+        return self._append(program, self._channel(matrix[None]), qubits)
+
+    def _append(self, program: Program, channel: Channel, qubits: tuple[int, ...]) -> None:
+        tails = program.tails
+        if len(qubits) == 1:
+            pair = tails[qubits[0]], channel
+            if pair not in self._products:
+                self._products[pair] = pair[0].then(channel)
+            tails[qubits[0]] = self._products[pair]
+        elif qubits:
+            for qubit in qubits:
+                if tails[qubit] is not IDENTITY:
+                    program.core.append((tails[qubit], (qubit,)))
+                    tails[qubit] = IDENTITY
+            program.core.append((channel, qubits))
+            program.in_core.update(qubits)
+
+    def _reset(self, program: Program, qubits: Iterable[int]) -> None:
+        for qubit in qubits:
+            if qubit in program.in_core:
+                self._append(program, RESET, (qubit,))
+            else:
+                program.tails[qubit] = IDENTITY
+
+    def _channel(self, kraus: np.ndarray) -> Channel:
+        kraus = np.asarray(kraus, complex)
+        key = kraus.shape, kraus.tobytes()
+        if key not in self._channels:
+            self._channels[key] = Channel(kraus)
+        return self._channels[key]
+
+    def _preparation(self, operation: Any) -> Channel:
+        values = operation.params
+        if isinstance(values[0], str):
+            vector = Statevector.from_label("".join(values)).data
+        elif len(values) == 1:
+            vector = Statevector.from_int(int(values[0].real), 2**operation.num_qubits).data
+        else:
+            vector = np.array(values, complex)
+        if len(vector) > 2:
+            return self._channel(vector[None, :, None])
+        zero, one = vector
+        return self._channel(np.array([[[zero, -one.conjugate()], [one, zero.conjugate()]]]))
+
+
+def _unsupported(name: str) -> UnsupportedCircuitError:
+    return UnsupportedCircuitError(
+        f"The instruction '{name}' is not a gate, a channel, a reset or a final measurement. "
+        "Transpile it into those, or use ReadoutSimulator."
+    )

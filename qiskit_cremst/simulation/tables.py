@@ -1,0 +1,39 @@
+"""The whole outcome distribution of a small block."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..numerics.pauli import kron_rows, to_pauli
+from .blocks import Block
+from .states import Channel
+
+_BATCH_ENTRIES = 2**18
+
+
+def distributions(
+    block: Block, states: Sequence[np.ndarray], variants: Sequence[Sequence[Channel]]
+) -> Iterator[np.ndarray]:
+    """The Born probabilities ``[2^n]`` of each variant, with ``block.qubits[0]`` least significant.
+
+    Args:
+        block: The qubits and their detectors.
+        states: Each component's state, as `evolve` gives it.
+        variants: For each distribution, the tail of each of ``block.qubits``.
+    """
+    order = [qubit for component in block.components for qubit in component.qubits][::-1]
+    vector = kron_rows([to_pauli(rows.T @ rows.conj()) for rows in states])
+    axes = [order.index(qubit) for qubit in reversed(block.qubits)]
+    vector = vector.reshape((4,) * len(order)).transpose(axes).reshape(1, -1)
+    batch_size = max(1, _BATCH_ENTRIES // vector.size)
+    for start in range(0, len(variants), batch_size):
+        batch, values = variants[start : start + batch_size], vector
+        # Each product takes the last index and puts its result first, so the order comes round.
+        for tails in zip(*batch, strict=True):
+            matrices = np.array([tail.transfer_matrix for tail in tails])
+            values = matrices @ values.reshape(len(values), -1, 4).swapaxes(1, 2)
+        for detector in block.detectors:
+            response = detector.pauli_response
+            values = values.reshape(-1, len(response)) @ response
+            values = values.reshape(len(batch), -1, response.shape[1]).swapaxes(1, 2)
+        yield from values.reshape(len(batch), -1).clip(0)
