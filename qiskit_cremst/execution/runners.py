@@ -1,0 +1,213 @@
+"""Each kind of local sampler or backend, run so that no two pubs share random numbers.
+
+A seeded sampler starts from its seed anew for every job or even every pub. So each call goes to a
+shallow copy with a seed of its own, and the user's object stays as it is.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import BackendSamplerV2, StatevectorSampler
+
+from . import aer
+from .aer import Pub
+from .counts import result_entries
+
+_MPS = {"method": "matrix_product_state"}
+
+
+def derives_from(value: object, package: str) -> bool:
+    """Whether the value's class or a base of it is from this package, which is not imported."""
+    return any(f"{kind.__module__}.".startswith(f"{package}.") for kind in type(value).__mro__)
+
+
+def option(holder: Any, *path: str) -> Any:
+    """A nested attribute, or ``None`` if it is missing or is the runtime's ``Unset``."""
+    for name in path:
+        holder = getattr(holder, name, None)
+    return None if type(holder).__name__ == "UnsetType" else holder
+
+
+class Runner:
+    """Runs pubs on a sampler of unknown kind, as they are.
+
+    Attributes:
+        seeds: The seeds that the user's objects carry.
+    """
+
+    def __init__(self, sampler: Any, backend: Any) -> None:
+        self.sampler = sampler
+        self.backend = backend
+        self.seeds = [int(seed) for seed in self._seeds() if isinstance(seed, int | np.integer)]
+
+    def run(self, pubs: Sequence[Pub], rng: np.random.Generator) -> list[Any]:
+        """One entry of counts for each pub."""
+        return result_entries(self.sampler.run(pubs).result())
+
+    def _seeds(self) -> list[Any]:
+        return []
+
+
+class StatevectorRunner(Runner):
+    """Runs pubs on a ``StatevectorSampler``."""
+
+    def run(self, pubs: Sequence[Pub], rng: np.random.Generator) -> list[Any]:
+        sampler = self.sampler
+        if self.seeds:
+            sampler = copy.copy(sampler)
+            sampler._seed = rng
+        if type(sampler).run is StatevectorSampler.run:
+            pubs = [(_without_idle_qubits(circuit), None, shots) for circuit, _, shots in pubs]
+        return result_entries(sampler.run(pubs).result())
+
+    def _seeds(self) -> list[Any]:
+        return [self.sampler.seed]
+
+
+class BackendRunner(Runner):
+    """Runs pubs on a backend, and is the base for the samplers that wrap one."""
+
+    def run(self, pubs: Sequence[Pub], rng: np.random.Generator) -> list[Any]:
+        if aer.is_unconstrained(self.backend):
+            pubs = aer.in_simulator_gates(pubs, self.backend)
+        entries = {}
+        for indices in aer.calls(pubs, alone_above=self._alone_above()):
+            group = [pubs[index] for index in indices]
+            wide = aer.runs_on_aer(self.backend) and any(
+                aer.needs_matrix_product_state(circuit, self.backend) for circuit, _, _ in group
+            )
+            # Seeds far apart, because neighbouring ones give the same shots, shifted by one.
+            found = result_entries(self._submit(group, int(rng.integers(1, 2**62)), wide).result())
+            if len(found) != len(group):
+                raise ValueError(f"{len(found)} results came back for {len(group)} circuits")
+            entries.update(zip(indices, found, strict=True))
+        return [entries[index] for index in range(len(pubs))]
+
+    def _seeds(self) -> list[Any]:
+        return [option(self.backend, "options", "seed_simulator")]
+
+    def _alone_above(self) -> float:
+        return aer.SEED_SPACING if aer.runs_on_aer(self.backend) else math.inf
+
+    def _submit(self, pubs: list[Pub], seed: int, wide: bool) -> Any:
+        options: dict[str, Any] = dict(_MPS) if wide else {}
+        if hasattr(self.backend.options, "seed_simulator"):
+            options["seed_simulator"] = seed
+        return self.backend.run([circuit for circuit, _, _ in pubs], shots=pubs[0][2], **options)
+
+
+class AerSamplerRunner(BackendRunner):
+    """Runs pubs on Aer's ``SamplerV2``."""
+
+    def _seeds(self) -> list[Any]:
+        in_options = self.sampler.options.run_options.get("seed_simulator")
+        return [self.sampler.seed, in_options, *super()._seeds()]
+
+    def _submit(self, pubs: list[Pub], seed: int, wide: bool) -> Any:
+        sampler = self.sampler
+        if self.seeds or wide:
+            sampler = _with_run_options(sampler, wide)
+            sampler._seed = seed
+        return sampler.run(pubs)
+
+
+class BackendSamplerRunner(BackendRunner):
+    """Runs pubs on a ``BackendSamplerV2``."""
+
+    def _seeds(self) -> list[Any]:
+        return [self.sampler.options.seed_simulator, *super()._seeds()]
+
+    def _submit(self, pubs: list[Pub], seed: int, wide: bool) -> Any:
+        sampler = self.sampler
+        if self.seeds or wide:
+            sampler = _with_run_options(sampler, wide)
+            sampler.options.seed_simulator = seed
+        return sampler.run(pubs)
+
+
+class LocalRuntimeRunner(BackendRunner):
+    """Runs pubs on either sampler of qiskit-ibm-runtime, in its local mode."""
+
+    def __init__(self, sampler: Any, backend: Any) -> None:
+        super().__init__(sampler, backend)
+        self._client_side = derives_from(sampler, "qiskit_ibm_runtime.executor_sampler")
+        self._simulators: dict[bool, Any] = {}
+
+    def _seeds(self) -> list[Any]:
+        return [option(self.sampler, "options", "simulator", "seed_simulator"), *super()._seeds()]
+
+    def _alone_above(self) -> float:
+        # The client-side sampler simulates pub by pub, each from the same seed if it has one.
+        if self._client_side:
+            return 0 if self.seeds else math.inf
+        return super()._alone_above()
+
+    def _submit(self, pubs: list[Pub], seed: int, wide: bool) -> Any:
+        sampler = self.sampler
+        if self.seeds or wide:
+            sampler = with_own_options(sampler)
+            if self.seeds:
+                sampler.options.simulator.seed_simulator = seed
+            if wide or self._client_side:
+                # A local session or batch does nothing but hand on its backend.
+                sampler._mode, sampler._backend = None, self._simulator(wide)
+        return sampler.run(pubs)
+
+    def _simulator(self, wide: bool) -> Any:
+        """The simulator that the runtime would otherwise build again for every call."""
+        from qiskit_aer import AerSimulator
+
+        if wide not in self._simulators:
+            if isinstance(self.backend, AerSimulator):
+                simulator = copy.deepcopy(self.backend) if wide else self.backend
+            else:
+                simulator = AerSimulator.from_backend(self.backend)
+            if wide:
+                simulator.set_options(**_MPS)
+            self._simulators[wide] = simulator
+        return self._simulators[wide]
+
+
+def choose_runner(sampler: Any, backend: Any) -> Runner:
+    """The runner for a local sampler with its backend, either of which may be ``None``."""
+    if sampler is None:
+        return BackendRunner(sampler, backend)
+    if isinstance(sampler, StatevectorSampler):
+        return StatevectorRunner(sampler, backend)
+    if isinstance(sampler, BackendSamplerV2):
+        return BackendSamplerRunner(sampler, backend)
+    if derives_from(sampler, "qiskit_aer"):
+        return AerSamplerRunner(sampler, backend)
+    if derives_from(sampler, "qiskit_ibm_runtime"):
+        return LocalRuntimeRunner(sampler, backend)
+    return Runner(sampler, backend)
+
+
+def with_own_options(sampler: Any) -> Any:
+    """A copy of a runtime sampler, in the same session or batch, whose options may be changed."""
+    twin = copy.copy(sampler)
+    vars(twin)["options" if "options" in vars(twin) else "_options"] = copy.deepcopy(twin.options)
+    return twin
+
+
+def _with_run_options(sampler: Any, wide: bool) -> Any:
+    twin = copy.copy(sampler)
+    twin._options = copy.copy(sampler.options)
+    twin.options.run_options = {**(_MPS if wide else {}), **(sampler.options.run_options or {})}
+    return twin
+
+
+def _without_idle_qubits(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The circuit on its active qubits alone, since each idle one doubles a state vector."""
+    active = [circuit.qubits[index] for index in aer.active_qubits(circuit)]
+    if len(active) == circuit.num_qubits or circuit.has_control_flow_op():
+        return circuit
+    narrow = QuantumCircuit(active, circuit.clbits, *circuit.cregs, metadata=circuit.metadata)
+    for instruction in circuit.data:
+        if instruction.name != "barrier":
+            narrow._append(instruction)
+    return narrow

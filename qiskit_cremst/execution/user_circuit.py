@@ -1,0 +1,96 @@
+"""A user's circuit, made ready for basis rotations and measurements at its end."""
+
+from qiskit import QuantumCircuit, QuantumRegister, transpile
+from qiskit.circuit import Clbit, Qubit
+from qiskit.converters import circuit_to_dag, dag_to_circuit
+from qiskit.transpiler import Target, TranspilerError
+from qiskit.transpiler.passes import GatesInBasis
+
+_TRANSPILE = (
+    "Transpile it for the device, and apply its layout to the observables with "
+    "observable.apply_layout(circuit.layout)."
+)
+
+
+def open_ended(circuit: QuantumCircuit, width: int, target: Target | None) -> QuantumCircuit:
+    """A copy with no final measurements, only the target's gates, and at least ``width`` qubits."""
+    if not isinstance(circuit, QuantumCircuit):
+        raise TypeError(f"Pass one QuantumCircuit, not {type(circuit).__name__}.")
+    body = circuit.copy()
+    if body.num_clbits or body.cregs:
+        for index in _final_measurements(circuit):
+            del body.data[index]
+        body = _without_idle_clbits(body)
+    if target is not None:
+        body = _translated(body, target)
+    if body.num_qubits < width:
+        taken = {register.name for register in (*body.qregs, *body.cregs)}
+        name = "idle"
+        while name in taken:
+            name += "_"
+        body.add_register(QuantumRegister(width - body.num_qubits, name))
+    # Qiskit has no public way to set a layout. No step above moves a qubit.
+    body._layout = circuit.layout
+    return body
+
+
+def _final_measurements(circuit: QuantumCircuit) -> list[int]:
+    """The places of final measurements and barriers, last first.
+
+    Unlike ``remove_final_measurements``, this keeps a qubit's last measurement if its bit steers
+    a later gate, and sees past the delays that pad a scheduled circuit.
+    """
+    busy: set[Qubit] = set()
+    read: set[Clbit] = set()
+    final = []
+    for index in reversed(range(len(circuit.data))):
+        instruction = circuit.data[index]
+        name = instruction.name
+        if name in ("measure", "barrier"):
+            if busy.isdisjoint(instruction.qubits) and read.isdisjoint(instruction.clbits):
+                final.append(index)
+            elif name == "measure":
+                busy.update(instruction.qubits)
+        elif name == "store":
+            read.update(circuit.clbits)
+        elif name != "delay":
+            busy.update(instruction.qubits)
+            read.update(instruction.clbits)
+            if len(busy) == circuit.num_qubits:
+                break
+    return final
+
+
+def _without_idle_clbits(circuit: QuantumCircuit) -> QuantumCircuit:
+    dag = circuit_to_dag(circuit, copy_operations=False)
+    idle = {wire for wire in dag.idle_wires() if isinstance(wire, Clbit)}
+    unused = [register for register in circuit.cregs if idle.issuperset(register)]
+    dag.remove_cregs(*unused)
+    dag.remove_clbits(*idle.difference(*dag.cregs.values()))
+    return dag_to_circuit(dag, copy_operations=False)
+
+
+def _translated(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
+    if target.num_qubits is not None and circuit.num_qubits > target.num_qubits:
+        raise ValueError(
+            f"The circuit has {circuit.num_qubits} qubits, but the device has "
+            f"{target.num_qubits}. Use a circuit that fits the device."
+        )
+    check = GatesInBasis(target=target)
+    check.run(circuit_to_dag(circuit, copy_operations=False))
+    if check.property_set["all_gates_in_basis"]:
+        return circuit
+    try:
+        return transpile(
+            circuit,
+            target=target,
+            optimization_level=0,
+            initial_layout=list(range(circuit.num_qubits)),
+            routing_method="none",
+            seed_transpiler=0,
+        )
+    except TranspilerError as error:
+        raise ValueError(
+            "The circuit cannot run on the device with each qubit where it is: it joins qubits "
+            f"that are not coupled, or has an instruction that the device lacks. {_TRANSPILE}"
+        ) from error
