@@ -53,6 +53,13 @@ class ShotTable:
             return np.diff(self.offsets)
         return np.add.reduceat(self.weights, self.offsets[:-1])
 
+    def circuits(self, start: int, stop: int) -> ShotTable:
+        """A view of a range of circuits."""
+        offsets = self.offsets[start : stop + 1]
+        rows = slice(offsets[0], offsets[-1])
+        weights = None if self.weights is None else self.weights[rows]
+        return ShotTable(self.packed[:, rows], weights, offsets - offsets[0], self.width)
+
     def per_row(self, per_circuit: np.ndarray) -> np.ndarray:
         """Each circuit's entry, repeated for its rows."""
         return np.repeat(per_circuit, np.diff(self.offsets), axis=0)

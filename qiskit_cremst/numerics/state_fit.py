@@ -1,0 +1,104 @@
+"""The maximum-likelihood state of a connected cluster.
+
+The connected cluster's POVM is never built. Each cluster has a frame ``F[(setting, outcome),
+Pauli]``, and all probabilities follow from applying each frame to its axis of the Pauli vector.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .lbfgs import minimise
+from .pauli import from_pauli, num_qubits, to_pauli
+
+
+class Likelihood:
+    """The log-likelihood of a Pauli vector, up to a constant.
+
+    Args:
+        frames: One for each cluster, the most significant qubits first.
+        cells: The occupied cells, as flat indices into ``[rows of frame 0, rows of frame 1, ...]``.
+        counts: The count of each occupied cell.
+    """
+
+    def __init__(self, frames: Sequence[np.ndarray], cells: np.ndarray, counts: np.ndarray) -> None:
+        self.frames, self.cells, self.counts = list(frames), cells, counts
+        self.dimension = 2 ** sum(num_qubits(frame.shape[1]) // 2 for frame in frames)
+        self.size = int(np.prod([len(frame) for frame in frames]))
+
+    def astype(self, dtype: type) -> "Likelihood":
+        """A copy that computes in another precision."""
+        frames = [frame.astype(dtype) for frame in self.frames]
+        return Likelihood(frames, self.cells, self.counts.astype(dtype))
+
+    def probabilities(self, vectors: np.ndarray) -> np.ndarray:
+        """``[b, occupied cell]`` from Pauli vectors ``[b, Pauli]``."""
+        tensor = vectors.T
+        for frame in self.frames:
+            tensor = tensor.reshape(frame.shape[1], -1).T @ frame.T
+        return tensor.reshape(len(vectors), -1).take(self.cells, axis=1)
+
+    def pull_back(self, weights: np.ndarray) -> np.ndarray:
+        """The adjoint of `probabilities`."""
+        tensor = np.zeros((len(weights), self.size), weights.dtype)
+        for row, values in zip(tensor, weights, strict=True):
+            row[self.cells] = values
+        for frame in reversed(self.frames):
+            tensor = frame.T @ tensor.reshape(-1, len(frame)).T
+        return np.ascontiguousarray(tensor.reshape(-1, len(weights)).T)
+
+
+@dataclass(frozen=True)
+class StateFit:
+    """A state's Pauli vector, and how the fit ended."""
+
+    vector: np.ndarray
+    converged: bool
+    evaluations: int
+
+
+# A detector can give an outcome that its model rules out. One such shot must not end the fit.
+LEAST_PROBABILITY = 1e-10
+
+
+def fit_state(
+    likelihood: Likelihood, *, max_evaluations: int = 5000, tolerance: float | None = None
+) -> StateFit:
+    """Maximise the likelihood over ``ρ = T T† / tr``, from the maximally mixed state."""
+    size = likelihood.dimension
+    if tolerance is None:
+        tolerance = _default_tolerance(size)
+    # Single precision halves the time, where its rounding stays well below the tolerance.
+    rounding = 2e-7 * np.linalg.norm(likelihood.counts)
+    single = size >= 32 and 20 * rounding < tolerance
+    real, complex_ = (np.float32, np.complex64) if single else (np.float64, np.complex128)
+    likelihood = likelihood.astype(real)
+    counts = likelihood.counts
+
+    def vector_of(point: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        root = point.view(complex_).reshape(size, size)
+        vector = to_pauli(root @ root.conj().T)
+        return vector[None] / vector[0], root, vector[0]
+
+    def objective(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        vector, root, trace = vector_of(points[0])
+        probabilities = np.maximum(likelihood.probabilities(vector), real(LEAST_PROBABILITY))
+        value = -(counts * np.log(probabilities * real(size))).sum(axis=1, dtype=float)
+        pull = likelihood.pull_back(counts / probabilities)[0]
+        pull[0] -= pull @ vector[0]
+        gradient = from_pauli(pull * (-2 / trace)) @ root
+        return value, gradient.reshape(1, -1).view(real)
+
+    start = (np.eye(size) / np.sqrt(size)).astype(complex_).reshape(1, -1).view(real)
+    found = minimise(
+        objective, start, tolerance=tolerance, max_evaluations=max_evaluations, first_step=0.3
+    )
+    root = found.points[0].view(complex_).reshape(size, size).astype(complex)
+    vector = to_pauli(root @ root.conj().T)
+    return StateFit(vector / vector[0], bool(found.converged[0]), found.evaluations)
+
+
+def _default_tolerance(size: int) -> float:
+    """A gain in log-likelihood that moves the low-weight Paulis by a few % of their error."""
+    return 0.3 * min(size / 64, 1) ** 4
