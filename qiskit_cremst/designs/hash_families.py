@@ -17,7 +17,6 @@ from .rows import distinct_rows
 
 # Past this many sets of columns, composition alone is used.
 _MAX_ENUMERATED_SETS = 700_000
-_REPAIR_STEPS = 4_000
 _MAX_EXPANDED_SYMBOLS = 6
 
 
@@ -82,5 +81,5 @@ def _family(num_columns: int, strength: int, seed: int) -> np.ndarray:
     if comb(num_columns, strength) <= _MAX_ENUMERATED_SETS:
         rng = np.random.default_rng(seed)
         start = min([density_family(num_columns, strength, rng), *candidates], key=len)
-        return search_family(distinct_values(strength), start, rng, _REPAIR_STEPS)
+        return search_family(distinct_values(strength), start, rng)[0]
     return min(candidates, key=len)

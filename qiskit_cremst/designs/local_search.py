@@ -1,5 +1,7 @@
 """Local search for a family with few rows that separates every set of t columns."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from math import comb
 
 import numpy as np
@@ -8,40 +10,56 @@ from .column_sets import column_sets, sets_by_column
 from .geometry import Geometry
 
 # The search holds one bit for each row, point and set of t - 1 columns.
-MAX_STEMS = 700_000
+_MAX_STEMS = 700_000
 
-TABU_STEPS = 3
-TEMPERATURE = 0.5
+# A repair ends after a count of steps, not a time, so that a seed has one result.
+_MAX_STEPS = 4_000
+_MAX_STEM_VISITS = 800_000_000
+_TABU_STEPS = 3
+_TEMPERATURE = 0.5
 _FORBIDDEN = 2**30
 
 
 def can_search(num_columns: int, strength: int) -> bool:
     """Whether the search fits in memory and takes seconds."""
-    return comb(num_columns, strength - 1) <= MAX_STEMS
+    return comb(num_columns, strength - 1) <= _MAX_STEMS
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A family, and the sets of columns that none of its rows separates."""
+
+    family: np.ndarray
+    open_sets: tuple[tuple[int, ...], ...]
 
 
 def search_family(
-    geometry: Geometry, start: np.ndarray, rng: np.random.Generator, steps: int
-) -> np.ndarray:
+    geometry: Geometry, start: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, Attempt | None]:
     """Repair ``start``, with more rows if need be, then drop rows while repairs succeed.
 
-    Each repair gets ``steps`` steps. A count, unlike a clock, gives a seed one result.
+    Returns:
+        The smallest complete family found, and the nearest miss with one row less.
     """
     search = _Search(geometry, start, rng)
-    while not search.repair(steps):
+    miss = None
+    while (attempt := search.repair()).open_sets:
+        miss = attempt
         search.add_random_row()
-    best = search.family.copy()
-    while len(best) == len(search.family) <= len(start) and len(best) > 1:
+    complete = attempt.family
+    while miss is None and len(complete) > 1:
         search.drop_weakest_row()
-        if search.repair(steps):
-            best = search.family.copy()
-    return best
+        if (attempt := search.repair()).open_sets:
+            miss = attempt
+        else:
+            complete = attempt.family
+    return complete, miss
 
 
 class _Search:
     """A family, and the sets of t columns that none of its rows separates.
 
-    A *stem* is a set of t - 1 columns. Bit s of ``completes[row, :, point]`` says whether the point
+    A *stem* is a set of t - 1 columns. Bit s of ``completes[row, point]`` says whether the point
     is independent of the row's points on stem s, so one word tests 64 sets of columns.
     """
 
@@ -55,15 +73,17 @@ class _Search:
         self.num_words = -(-len(self.stems) // 64)
         self.stems_without = np.array([self._stems_without(c) for c in range(num_columns)])
         self.completes = np.array([self._completions(row) for row in start])
+        # A dict, because the order of a set is not part of the language.
         self.open_sets: dict[tuple[int, ...], None] = {}
         for column in range(num_columns):
             once, _ = self._times_separated(self._separated(column))
-            self._toggle(column, ~once & self.stems_without[column], only_open=True)
+            self._open(column, ~once & self.stems_without[column])
 
-    def repair(self, steps: int) -> bool:
-        """Change single entries until no set is open, or the steps run out."""
+    def repair(self) -> Attempt:
+        """Change single entries until no set is open or the steps run out. Gives the best seen."""
+        best = Attempt(self.family.copy(), tuple(self.open_sets))
         frozen_until = np.zeros(self.family.shape, int)
-        for step in range(steps):
+        for step in range(min(_MAX_STEPS, _MAX_STEM_VISITS // len(self.stems))):
             if not self.open_sets:
                 break
             columns = list(self.open_sets)[self.rng.integers(len(self.open_sets))]
@@ -75,16 +95,19 @@ class _Search:
             change[~closes] = _FORBIDDEN
             change[frozen_until[:, column] > step] = _FORBIDDEN
             least = change.min()
-            if least > TEMPERATURE * self.rng.standard_exponential():
+            if least > _TEMPERATURE * self.rng.standard_exponential():
                 continue
             rows, points = np.nonzero(change == least)
             pick = self.rng.integers(len(rows))
             self._assign(rows[pick], column, points[pick], critical[rows[pick]])
-            frozen_until[rows[pick], column] = step + TABU_STEPS
-        return not self.open_sets
+            frozen_until[rows[pick], column] = step + _TABU_STEPS
+            if len(self.open_sets) < len(best.open_sets):
+                best = Attempt(self.family.copy(), tuple(self.open_sets))
+        return best
 
     def add_random_row(self) -> None:
-        row = self.rng.integers(self.geometry.num_points, size=self.family.shape[1], dtype=np.uint8)
+        shape = self.family.shape[1:]
+        row: np.ndarray = self.rng.integers(self.geometry.num_points, size=shape, dtype=np.uint8)
         self.family = np.vstack([self.family, row])
         self.completes = np.concatenate([self.completes, self._completions(row)[None]])
         span, outside = self.geometry.span, self.geometry.outside
@@ -100,7 +123,7 @@ class _Search:
         alone = sum(np.bitwise_count(self._critical(column)).sum(axis=1) for column in columns)
         weakest = int(np.argmin(alone))
         for column in columns:
-            self._toggle(column, self._critical(column)[weakest], only_open=True)
+            self._open(column, self._critical(column)[weakest])
         self.family = np.delete(self.family, weakest, axis=0)
         self.completes = np.delete(self.completes, weakest, axis=0)
 
@@ -126,6 +149,7 @@ class _Search:
 
     @staticmethod
     def _times_separated(separated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bits set in at least one row, and in at least two."""
         once, twice = separated[0].copy(), np.zeros_like(separated[0])
         for row in separated[1:]:
             twice |= once & row
@@ -149,21 +173,24 @@ class _Search:
         totals = np.add.reduceat(closed, np.searchsorted(rows, every_row), dtype=np.int32)
         return totals[every_row, self.family[:, column], None] - totals
 
-    def _toggle(self, column: int, stem_bits: np.ndarray, only_open: bool = False) -> None:
+    def _sets(self, column: int, stem_bits: np.ndarray) -> Iterator[tuple[int, ...]]:
+        """The column together with each of the marked stems."""
         for word in np.flatnonzero(stem_bits != 0).tolist():
             bits = int(stem_bits[word])
             while bits:
                 bit = bits.bit_length() - 1
                 bits ^= 1 << bit
-                columns = tuple(sorted([column, *self.stems[64 * word + bit].tolist()]))
-                if columns in self.open_sets and not only_open:
-                    del self.open_sets[columns]
-                else:
-                    self.open_sets[columns] = None
+                yield tuple(sorted([column, *self.stems[64 * word + bit].tolist()]))
+
+    def _open(self, column: int, stem_bits: np.ndarray) -> None:
+        self.open_sets.update(dict.fromkeys(self._sets(column, stem_bits)))
 
     def _assign(self, row: int, column: int, point: int, critical: np.ndarray) -> None:
         completes, points = self.completes[row], self.family[row]
-        self._toggle(column, critical & (completes[points[column]] ^ completes[point]))
+        old, new = completes[points[column]], completes[point]
+        self._open(column, critical & old & ~new)
+        for columns in self._sets(column, critical & new & ~old):
+            del self.open_sets[columns]
         indices = self.stems_with[column]
         stems = self.stems[indices]
         before = self.geometry.outside.take(self._spans(points, stems), axis=0)

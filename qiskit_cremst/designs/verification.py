@@ -1,4 +1,4 @@
-"""Exhaustive checks of designs. They share no logic with the constructions.
+"""Exhaustive checks of designs.
 
 Both fix all but two columns of a set, and test the remaining pairs by matrix products.
 """
