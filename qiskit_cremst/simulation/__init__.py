@@ -10,9 +10,11 @@ from .channels import (
     joint_flip_povm,
     random_povm,
 )
+from .simulator import ReadoutSimulator
 
 __all__ = [
     "BlockSampler",
+    "ReadoutSimulator",
     "backend_model",
     "channel_povm",
     "coherent_povm",

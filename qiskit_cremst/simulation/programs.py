@@ -54,11 +54,17 @@ class ProgramReader:
     def read(self, circuit: QuantumCircuit) -> Program:
         """The program of a circuit without free parameters."""
         program = Program([IDENTITY] * circuit.num_qubits)
-        self._read(program, circuit, range(circuit.num_qubits), range(circuit.num_clbits))
+        wires, clbits = range(circuit.num_qubits), range(circuit.num_clbits)
+        self._read(program, circuit, wires, clbits, self._noise)
         return program
 
     def _read(
-        self, program: Program, circuit: QuantumCircuit, wires: Iterable[int], clbits: Iterable[int]
+        self,
+        program: Program,
+        circuit: QuantumCircuit,
+        wires: Iterable[int],
+        clbits: Iterable[int],
+        noise: GateNoise | None = None,
     ) -> None:
         index_of = dict(zip(circuit.qubits, wires, strict=True)).__getitem__
         clbit_index = dict(zip(circuit.clbits, clbits, strict=True))
@@ -87,7 +93,7 @@ class ProgramReader:
             else:
                 targets = [clbit_index[clbit] for clbit in instruction.clbits]
                 self._read_other(program, instruction, qubits, targets)
-            if self._noise and (error := self._noise(instruction.label or name, qubits)):
+            if noise and (error := noise(instruction.label or name, qubits)):
                 self._append(program, error, qubits)
 
     def _read_other(

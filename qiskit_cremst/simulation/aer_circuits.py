@@ -1,0 +1,112 @@
+"""Circuits for Aer, with the detector written out as channels before the final measurements."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from qiskit.circuit import CircuitInstruction, Instruction, QuantumCircuit, Qubit
+from qiskit.circuit.library import UnitaryGate
+from qiskit.converters import circuit_to_dag
+
+from ..limits import MAX_CLUSTER_SIZE
+from ..numerics.povm import diagonal_povm
+from .detectors import Detector, DetectorSet
+
+# Aer looks errors up by label, so this keeps those on "unitary" away from the added gates.
+_LABEL = "cremst_readout"
+
+
+def split_measurements(circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[CircuitInstruction]]:
+    """The circuit without its final measurements, and those measurements.
+
+    A measurement is final if nothing but barriers and delays follows on its qubit, and nothing but
+    final measurements on its clbit. Delays after it are dropped.
+    """
+    dag = circuit_to_dag(circuit, copy_operations=False)
+    body: list[CircuitInstruction] = []
+    final, used, saved = [], set[object](), set[object]()
+    for node in reversed(dag.op_nodes()):
+        # The edges include wires that only a condition or an expression names.
+        wires = {wire for _, _, wire in dag.edges(node)}
+        instruction = CircuitInstruction(node.op, node.qargs, node.cargs)
+        if node.name == "measure" and used.isdisjoint(wires):
+            if not saved.isdisjoint(wires):
+                raise ValueError(
+                    "A save instruction follows a final measurement, where the readout model "
+                    "defines no state. Move it before the measurements."
+                )
+            final.append((len(body), instruction))
+            used.update(node.qargs)
+            continue
+        body.append(instruction)
+        if node.name.startswith("save_"):
+            saved.update(wires)
+        elif node.name not in ("barrier", "delay"):
+            used.update(wires)
+    # ``body`` runs backwards, so its first ``count`` entries come after the measurement.
+    later = {instruction.qubits[0]: count for count, instruction in final}
+    stripped = circuit.copy_empty_like()
+    for place, instruction in reversed(list(enumerate(body))):
+        if instruction.name != "delay" or place >= later.get(instruction.qubits[0], 0):
+            stripped.append(instruction, copy=False)
+    return stripped, [instruction for _, instruction in reversed(final)]
+
+
+def with_measurements(body: QuantumCircuit, final: Sequence[CircuitInstruction]) -> QuantumCircuit:
+    """``body``, with the measurements added to it in place."""
+    for instruction in final:
+        body.append(instruction)
+    return body
+
+
+def with_detectors(circuit: QuantumCircuit, detectors: DetectorSet) -> QuantumCircuit:
+    """A copy in which ideal final measurements give the outcomes of the detectors."""
+    body, final = split_measurements(circuit)
+    for detector in detectors.reading(body.find_bit(item.qubits[0]).index for item in final):
+        if not np.array_equal(detector.povm, diagonal_povm(np.eye(len(detector.povm)))):
+            body.add_bits([Qubit() for _ in range(body.num_qubits, max(detector.qubits) + 1)])
+            body.append(_channel(detector), detector.qubits)
+    return with_measurements(body, final)
+
+
+def with_gathered_channels(circuit: QuantumCircuit) -> QuantumCircuit:
+    """A copy that Aer's matrix product states simulate correctly.
+
+    They go wrong after a Kraus channel on qubits that are not neighbours in their chain. A unitary
+    on the same qubits moves them together first.
+    """
+    gathered = circuit.copy_empty_like()
+    for instruction in circuit.data:
+        operation, qubits = instruction.operation, instruction.qubits
+        if instruction.is_control_flow():
+            operation = operation.replace_blocks(
+                list(map(with_gathered_channels, operation.blocks))
+            )
+        elif instruction.name in ("kraus", "quantum_channel") and len(qubits) > 1:
+            gathered.append(UnitaryGate(np.eye(2 ** len(qubits)), _LABEL), qubits)
+        gathered.append(operation, qubits, instruction.clbits, copy=False)
+    return gathered
+
+
+def active_qubits(circuit: QuantumCircuit) -> set[int]:
+    """The qubits that Aer has to simulate."""
+    used = {qubit for item in circuit.data if item.name != "barrier" for qubit in item.qubits}
+    return {circuit.find_bit(qubit).index for qubit in used}
+
+
+def _channel(detector: Detector) -> Instruction:
+    """Kraus matrices ``K_k = Σ_o |o⟩⟨v_ok|``, so that ``Σ_k K_k† |o⟩⟨o| K_k = M_o``."""
+    count = len(detector.qubits)
+    if count > MAX_CLUSTER_SIZE:
+        raise ValueError(
+            f"This circuit has to run in Aer, where cluster {detector.qubits} is past the limit of "
+            f"{MAX_CLUSTER_SIZE} qubits. Use smaller clusters, or the automatic method on a small "
+            "circuit with final measurements only."
+        )
+    # Aer's tolerance is tighter than a model's, so take the nearest exact channel. The product is
+    # also contiguous, which matters: Aer silently misreads strided Kraus matrices.
+    stacked = detector.bras.swapaxes(0, 1).reshape(-1, 2**count)
+    left, _, right = np.linalg.svd(stacked, full_matrices=False)
+    kraus = (left @ right).reshape(-1, 2**count, 2**count)
+    if len(kraus) == 1:
+        return UnitaryGate(kraus[0], _LABEL)
+    return Instruction("kraus", count, 0, list(kraus))

@@ -1,0 +1,268 @@
+"""An Aer simulator whose final measurements go through a readout model."""
+
+from __future__ import annotations
+
+import time
+import uuid
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import QuantumCircuit
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.providers import BackendV2
+from qiskit.result import Result
+from qiskit.result.models import ExperimentResult
+from qiskit_aer import AerJob, AerSimulator
+from qiskit_aer.noise import NoiseModel
+
+from ..arguments import check_choice, check_count
+from ..exceptions import ExecutionError
+from ..model import ReadoutModel
+from . import aer_circuits
+from .aer_noise import AerNoise
+from .aer_results import experiment_result, header
+from .detectors import DetectorSet, check_model
+from .engine import Engine, Task, sample
+from .programs import UnsupportedCircuitError
+
+_METHODS = ("automatic", "statevector", "density_matrix", "matrix_product_state")
+_MAX_DENSE_QUBITS = 20
+_MAX_SHOTS = 10**8
+
+Binds = Sequence[Mapping[Any, Sequence[float]]]
+
+
+class _Streams:
+    """A new stream of random numbers for each run, even if the seed repeats."""
+
+    def __init__(self) -> None:
+        self._runs: Counter[int] = Counter()
+
+    def next(self, seed: int | None) -> np.random.Generator:
+        if seed is None:
+            return np.random.default_rng()
+        self._runs[seed] += 1
+        return np.random.default_rng([self._runs[seed], seed % 2**64])
+
+    def __deepcopy__(self, memo: dict) -> _Streams:
+        # The runtime's local mode runs each job on a deep copy of the backend.
+        return self
+
+
+class ReadoutSimulator(AerSimulator):
+    """An ``AerSimulator`` that applies a readout model right before the final measurements.
+
+    Qubit q of a circuit is physical qubit q, and qubits outside the model are read as Aer would
+    read them. A noise model's own readout errors come after the model. A measurement that is
+    followed by a gate on its qubit, or by a use of its bit, does not meet the model.
+
+    Every circuit and every run has its own random numbers. A new simulator repeats the results of
+    the same sequence of runs with the same ``seed_simulator``.
+
+    Args:
+        model: The detector.
+        **aer_options: Those of ``AerSimulator``. With ``method="automatic"``, circuits that fall
+            into small blocks are sampled exactly from their states, and the others run in Aer.
+            ``"statevector"``, ``"density_matrix"`` and ``"matrix_product_state"`` run all in Aer.
+
+    >>> from qiskit_cremst.simulation import flip_povm
+    >>> circuit = QuantumCircuit(3)
+    >>> circuit.measure_all()
+    >>> simulator = ReadoutSimulator(ReadoutModel([(2,)], [flip_povm(1, 0)]))
+    >>> simulator.run(circuit, shots=10).result().get_counts()
+    {'100': 10}
+    """
+
+    def __init__(self, model: ReadoutModel, **aer_options: Any) -> None:
+        self._model = check_model(model)
+        self._width = max(model.qubits) + 1
+        self._streams = _Streams()
+        super().__init__(**aer_options)
+        if self._target is not None and self._width > self._target.num_qubits:
+            raise ValueError(
+                f"The model has qubit {self._width - 1}, but the device has only "
+                f"{self._target.num_qubits} qubits. Use a larger device or other qubits."
+            )
+
+    @classmethod
+    def from_backend(
+        cls,
+        backend: BackendV2,
+        model: ReadoutModel,
+        *,
+        device_readout: bool = True,
+        **aer_options: Any,
+    ) -> ReadoutSimulator:
+        """A simulator with a device's target and noise, and the model on top.
+
+        Args:
+            backend: A real or fake device.
+            model: The detector, on the device's physical qubits.
+            device_readout: Whether the device's own readout flips follow the model. Aer takes them
+                from the target, so they are the same in both directions.
+            **aer_options: Those of ``AerSimulator``.
+        """
+        if not isinstance(backend, BackendV2):
+            raise TypeError(f"backend must be a BackendV2, not a {type(backend).__name__}.")
+        check_model(model)
+        if "noise_model" not in aer_options:
+            noise_model = NoiseModel.from_backend(backend, readout_error=device_readout)
+            aer_options["noise_model"] = None if noise_model.is_ideal() else noise_model
+        elif not device_readout:
+            raise ValueError(
+                "device_readout=False has no effect on a noise_model that you pass. Build that "
+                "noise model without readout errors instead."
+            )
+        return super().from_backend(backend, model=model, **aer_options)
+
+    @property
+    def model(self) -> ReadoutModel:
+        """The detector, without the readout errors of any noise model."""
+        return self._model
+
+    def available_methods(self) -> tuple[str, ...]:
+        """The methods that can apply any readout model."""
+        return _METHODS
+
+    def configuration(self) -> Any:
+        """Aer's configuration, wide enough to transpile circuits for all of the model's qubits."""
+        configuration = super().configuration()
+        if configuration.coupling_map is None:
+            configuration.n_qubits = max(configuration.n_qubits, self._width)
+        return configuration
+
+    def run(
+        self,
+        circuits: QuantumCircuit | Sequence[QuantumCircuit],
+        parameter_binds: Binds | None = None,
+        **run_options: Any,
+    ) -> AerJob:
+        """Run circuits, as ``AerSimulator.run`` does. They are not changed."""
+        circuits = [circuits] if isinstance(circuits, QuantumCircuit) else list(circuits)
+        given = {name: value for name, value in run_options.items() if value is not None}
+        options = dict(self.options.items()) | given
+        check_choice(options["method"], "method", _METHODS)
+        options["shots"] = check_count(options["shots"], "shots", most=_MAX_SHOTS)
+        self._check_gates(circuits)
+        bound = list(_bound(circuits, parameter_binds))
+        noise = AerNoise(options["noise_model"]) if options["noise_model"] else None
+        rng = self._streams.next(options["seed_simulator"])
+
+        def simulate(_circuits: object, _binds: object, _options: object, job_id: str) -> Result:
+            start = time.perf_counter()
+            results = self._simulate(bound, options, noise, rng)
+            return Result(
+                backend_name=self.name,
+                backend_version=self.backend_version,
+                job_id=job_id,
+                success=True,
+                results=results,
+                date=datetime.now().isoformat(),
+                status="COMPLETED",
+                metadata={},
+                time_taken=time.perf_counter() - start,
+            )
+
+        job = AerJob(self, str(uuid.uuid4()), simulate, circuits)
+        job.submit()
+        return job
+
+    def _check_gates(self, circuits: Sequence[QuantumCircuit]) -> None:
+        for circuit in circuits:
+            if not isinstance(circuit, QuantumCircuit):
+                raise TypeError(f"Expected a QuantumCircuit, not a {type(circuit).__name__}.")
+        if self._target is None:
+            return
+        # A gate that the device lacks has no error in its noise model, and would run perfectly.
+        native = {*self._target.operation_names, "measure", "reset", "delay"}
+        names = {name for circuit in circuits for name in circuit.count_ops()}
+        if foreign := sorted(names.intersection(get_standard_gate_name_mapping()) - native):
+            raise ValueError(
+                f"The device has no gates {foreign}. Transpile the circuits for this simulator."
+            )
+
+    def _simulate(
+        self,
+        circuits: Sequence[QuantumCircuit],
+        options: dict[str, Any],
+        noise: AerNoise | None,
+        rng: np.random.Generator,
+    ) -> list[ExperimentResult]:
+        tasks = self._tasks(circuits, options, noise) if options["method"] == "automatic" else {}
+        samples = dict(zip(tasks, sample(list(tasks.values()), rng), strict=True))
+        detectors = DetectorSet(self._model)
+        return [
+            experiment_result(circuit, samples.pop(index), memory=bool(options["memory"]))
+            if index in tasks
+            else self._run_in_aer(circuit, detectors, options, noise, rng)
+            for index, circuit in enumerate(circuits)
+        ]
+
+    def _tasks(
+        self, circuits: Sequence[QuantumCircuit], options: dict[str, Any], noise: AerNoise | None
+    ) -> dict[int, Task]:
+        """The circuits that can be sampled block by block, by their places."""
+        if noise:
+            engine = Engine(DetectorSet(self._model, noise.flips), noise.after_gate)
+        else:
+            engine = Engine(DetectorSet(self._model))
+        tasks = {}
+        for index, circuit in enumerate(circuits):
+            names = circuit.count_ops()
+            if "measure" not in names:
+                continue
+            if noise and "delay" in names:
+                body, final = aer_circuits.split_measurements(circuit)
+                circuit = aer_circuits.with_measurements(noise.with_relaxation(body), final)
+            try:
+                tasks[index] = engine.prepare(circuit, options["shots"])
+            except UnsupportedCircuitError:
+                continue
+        return tasks
+
+    def _run_in_aer(
+        self,
+        circuit: QuantumCircuit,
+        detectors: DetectorSet,
+        options: dict[str, Any],
+        noise: AerNoise | None,
+        rng: np.random.Generator,
+    ) -> ExperimentResult:
+        noisy = aer_circuits.with_detectors(circuit, detectors)
+        active = aer_circuits.active_qubits(noisy)
+        # Aer seeds shot k with seed + k, so each circuit runs alone, with a distant seed.
+        options = options | {"seed_simulator": int(rng.integers(2**62))}
+        if noise:
+            options["noise_model"] = noise.restricted(active)
+        if options["method"] == "automatic" and len(active) > _MAX_DENSE_QUBITS:
+            options["method"] = "matrix_product_state"
+        if options["method"] == "matrix_product_state":
+            noisy = aer_circuits.with_gathered_channels(noisy)
+            options["fusion_enable"] = False
+        output = self._execute_circuits_job([noisy], None, options)
+        if not output.success:
+            # Qiskit's samplers would read a failed experiment as all zeros.
+            raise ExecutionError(f"Aer could not simulate '{circuit.name}': {output.status}")
+        output.results[0].header = header(circuit)
+        return output.results[0]
+
+
+def _bound(circuits: Sequence[QuantumCircuit], binds: Binds | None) -> Iterator[QuantumCircuit]:
+    binds = binds or [{}] * len(circuits)
+    if len(binds) != len(circuits):
+        raise ValueError(
+            f"There are {len(circuits)} circuits but {len(binds)} parameter_binds. Give one "
+            "mapping for each circuit."
+        )
+    for circuit, table in zip(circuits, binds, strict=True):
+        if missing := [item.name for item in circuit.parameters if item not in table]:
+            raise ValueError(f"Parameters {missing} have no values. Pass them in parameter_binds.")
+        lengths = {len(values) for values in table.values()} or {1}
+        if len(lengths) > 1:
+            raise ValueError("The parameters of a circuit need equally many values each.")
+        for index in range(lengths.pop()):
+            values = [table[parameter][index] for parameter in circuit.parameters]
+            yield circuit.assign_parameters(values) if values else circuit
