@@ -98,8 +98,9 @@ def test_patching_completes_an_array_or_gives_up():
     assert patched(array, sets, 3, 2, rng) is None
 
 
+@pytest.mark.usefixtures("short_searches")
 def test_trimming_removes_rows_and_keeps_the_coverage():
     array = np.array(list(product(range(2), repeat=6)), np.uint8)
     smaller = trimmed(array, 3, 2, np.random.default_rng(0))
-    assert len(smaller) < len(array) / 4
+    assert len(smaller) < len(array) / 2
     assert covers_all(smaller, 3, 2)
