@@ -32,7 +32,7 @@ class BlockSampler(BaseSamplerV2):
     Qubit q of a circuit is physical qubit q, and qubits outside the model are read ideally. A
     circuit may hold gates, Kraus channels, ``reset`` and ``initialize``. Each qubit is measured at
     most once, after its other operations. Gates may join up to 24 qubits into a pure state, and up
-    to 10 into a mixed one. For any other circuit, ``job.result()`` raises a ``ValueError``.
+    to 12 into a mixed one. For any other circuit, ``job.result()`` raises a ``ValueError``.
 
     Args:
         model: The detector.

@@ -9,7 +9,7 @@ from .programs import UnsupportedCircuitError
 from .states import Step
 
 MAX_PURE_QUBITS = 24
-MAX_MIXED_QUBITS = 10
+MAX_MIXED_QUBITS = 12
 
 
 @dataclass(frozen=True, eq=False)

@@ -190,7 +190,7 @@ def test_a_long_chain_of_small_states_and_overlapping_clusters():
 
 
 def test_unsupported_circuits_are_refused():
-    late, dynamic, opaque, mixed = measured(ghz(2)), measured(ghz(2)), ghz(2), ghz(11)
+    late, dynamic, opaque, mixed = measured(ghz(2)), measured(ghz(2)), ghz(2), ghz(13)
     late.x(1)
     dynamic.add_register(QuantumRegister(1))
     with dynamic.if_test((0, 1)):
@@ -202,7 +202,7 @@ def test_unsupported_circuits_are_refused():
         (dynamic, "'if_else' is not a gate"),
         (measured(opaque), "'mystery' is not a gate"),
         (measured(ghz(25)), "join 25 qubits.* 24 for a pure state"),
-        (measured(mixed), "10 for a mixed state"),
+        (measured(mixed), "12 for a mixed state"),
     ]:
         with pytest.raises(ValueError, match=message):
             bits(SCATTERED, circuit)

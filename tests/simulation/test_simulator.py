@@ -6,7 +6,7 @@ from qiskit import ClassicalRegister, QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import HGate, XGate
 from qiskit.primitives import BackendEstimatorV2, BackendSamplerV2
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info import Kraus, SparsePauliOp, random_quantum_channel
 from qiskit_aer import AerError
 from qiskit_aer.noise import (
     NoiseModel,
@@ -43,13 +43,20 @@ def test_entangled_state_on_scattered_clusters(method):
     assert circuit == original
 
 
-def test_matrix_product_states_are_right_for_distant_qubits_of_a_ghz_state():
-    circuit = QuantumCircuit(6)
+@pytest.mark.parametrize("pairs", [[(0, 4), (7, 2)], [(6, 1), (3, 5)], [(2, 7), (5, 0)]])
+def test_matrix_product_states_survive_channels_on_distant_qubits(pairs):
+    circuit = QuantumCircuit(8)
     circuit.h(0)
-    circuit.cx(range(5), range(1, 6))
-    model = ReadoutModel([(0, 4), (5, 1)], [random_povm(2, 0.9, seed=seed) for seed in (1, 2)])
-    sampled = counts(model, measured(circuit), 6_000, method="matrix_product_state")
-    assert_follows(sampled, born(circuit, model))
+    circuit.cx(range(7), range(1, 8))
+    for pair in pairs:
+        circuit.append(Kraus(random_quantum_channel(4, seed=1)), pair)
+    for qubit in range(8):
+        circuit.save_probabilities([qubit], label=f"qubit {qubit}")
+    circuit.save_statevector()
+    simulator = ReadoutSimulator(SCATTERED, method="matrix_product_state", seed_simulator=1)
+    data = simulator.run(circuit, shots=1).result().data()
+    for qubit in range(8):
+        assert np.allclose(data[f"qubit {qubit}"], data["statevector"].probabilities([qubit]))
 
 
 @pytest.mark.parametrize("method", METHODS)
