@@ -1,21 +1,26 @@
 """What Aer needs in order to run wide circuits, and to keep their random numbers apart."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.transpiler import Target
 
 Pub = tuple[QuantumCircuit, None, int]
 
 # Aer spaces the seeds of a job's circuits by this much, and may use one seed for each shot.
 SEED_SPACING = 2113
+SMALL_DEVICE_QUBITS = 16
 _SHOTS_PER_CALL = 1_000_000
 _DENSE_PRODUCT_QUBITS = 8
 _DENSE_QUBITS = 24
-_CLIFFORD = {"barrier", "measure", "reset", "delay", "id", "x", "y", "z", "h", "s", "sdg"}
-_CLIFFORD |= {"sx", "sxdg", "cx", "cy", "cz", "ecr", "swap", "pauli"}
+_STOCK_PACKAGES = ("qiskit.", "qiskit_aer.", "qiskit_ibm_runtime.")
+_ONE_QUBIT = {name for name, op in get_standard_gate_name_mapping().items() if op.num_qubits == 1}
+_CLIFFORD = {"measure", "reset", "delay", "id", "x", "y", "z", "h", "s", "sdg", "sx", "sxdg"}
+_CLIFFORD |= {"cx", "cy", "cz", "ecr", "swap", "pauli"}
 
 
 def runs_on_aer(backend: Any) -> bool:
@@ -57,17 +62,16 @@ def in_simulator_gates(pubs: Sequence[Pub], simulator: Any) -> list[Pub]:
         known = {*simulator.configuration().basis_gates, "barrier", "measure", "reset", "delay"}
     else:
         known = {*simulator.operation_names, "barrier"}
-    translated = []
+    translated, target = [], None
     for circuit, _, shots in pubs:
         if not known.issuperset(circuit.count_ops()) or circuit.has_control_flow_op():
-            circuit = transpile(circuit, target=_any_width(simulator), optimization_level=0)
+            target = target or _any_width(simulator)
+            circuit = transpile(circuit, target=target, optimization_level=0)
         translated.append((circuit, None, shots))
     return translated
 
 
-def _any_width(simulator: Any) -> Any:
-    from qiskit.transpiler import Target
-
+def _any_width(simulator: Any) -> Target:
     narrow, target = simulator.target, Target(num_qubits=None)
     for name in narrow.operation_names:
         target.add_instruction(narrow.operation_from_name(name), name=name)
@@ -80,19 +84,38 @@ def active_qubits(circuit: QuantumCircuit) -> list[int]:
     return [index for index, qubit in enumerate(circuit.qubits) if qubit in used]
 
 
-def needs_matrix_product_state(circuit: QuantumCircuit, backend: Any) -> bool:
-    """Whether Aer, left to choose, would take a state vector that is too large or too slow."""
-    if circuit.num_qubits <= _DENSE_PRODUCT_QUBITS or backend.options.method != "automatic":
+def run_options(circuits: Sequence[QuantumCircuit], backend: Any) -> dict[str, Any]:
+    """Options that leave the outcomes' distribution as it is, but make a large device feasible."""
+    # A subclass may add channels of its own, some of which matrix product states get wrong.
+    if not runs_on_aer(backend) or not type(backend).run.__module__.startswith(_STOCK_PACKAGES):
+        return {}
+    options: dict[str, Any] = {}
+    noise = backend.options.noise_model
+    if noise is not None and len(noise.noise_qubits) > SMALL_DEVICE_QUBITS:
+        options["noise_model"] = _noise_on(noise, {q for c in circuits for q in active_qubits(c)})
+    if backend.options.method == "automatic":
+        ideal = noise is None and is_aer_simulator(backend)
+        if any(_too_wide_for_state_vector(circuit, ideal) for circuit in circuits):
+            options["method"] = "matrix_product_state"
+    return options
+
+
+def _noise_on(noise: Any, qubits: set[int]) -> Any:
+    """The errors on these qubits. Aer takes seconds a call to load those of a whole device."""
+    part = copy.copy(noise)
+    part._local_quantum_errors = {
+        name: {where: error for where, error in errors.items() if qubits.issuperset(where)}
+        for name, errors in noise._local_quantum_errors.items()
+    }
+    return part
+
+
+def _too_wide_for_state_vector(circuit: QuantumCircuit, ideal: bool) -> bool:
+    if circuit.num_qubits <= _DENSE_PRODUCT_QUBITS:
         return False
-    simulator = is_aer_simulator(backend)
-    if simulator and not type(backend).run.__module__.startswith("qiskit_aer."):
-        # A subclass may add channels, some of which matrix product states get wrong.
+    names = set(circuit.count_ops()) - {"barrier"}
+    if ideal and names <= _CLIFFORD:
+        # Aer takes a stabilizer state by itself.
         return False
-    names = set(circuit.count_ops())
-    if simulator and backend.options.noise_model is None and names <= _CLIFFORD:
-        return False
-    standard = get_standard_gate_name_mapping()
-    product = all(
-        name in standard and standard[name].num_qubits == 1 for name in names - {"barrier"}
-    )
-    return len(active_qubits(circuit)) > (_DENSE_PRODUCT_QUBITS if product else _DENSE_QUBITS)
+    most = _DENSE_PRODUCT_QUBITS if names <= _ONE_QUBIT else _DENSE_QUBITS
+    return len(active_qubits(circuit)) > most

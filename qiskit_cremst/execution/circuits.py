@@ -75,11 +75,13 @@ class BasisLayers:
         name = new_register_name(register.name for register in (*body.qregs, *body.cregs))
         register = ClassicalRegister(len(self._qubits), name)
         body.add_register(register)
-        qubits, clbits = [body.qubits[qubit] for qubit in self._qubits], list(register)
+        qubits, clbits = list(self._qubits), list(range(body.num_clbits))[-register.size :]
         circuits = []
         for index, (layer, label) in enumerate(zip(self._layers, self._labels, strict=True)):
             measured = body.copy(f"{circuit.name}_basis_{index}")
-            measured.compose(layer, qubits, clbits, inplace=True, copy=False)
+            # The core of compose, whose checks of every wire would take four times as long.
+            measured._data.native_extend(layer._data, qubits=qubits, clbits=clbits)
+            measured.global_phase += layer.global_phase
             measured.metadata = {**circuit.metadata, "basis": label}
             circuits.append(measured)
         return circuits
@@ -168,10 +170,7 @@ def _layers(
     for row in codes:
         circuit = empty.copy_empty_like()
         circuit.global_phase = phases[np.arange(len(row)), row].sum()
-        # _append is Qiskit's documented fast path for instructions that are known to be valid.
         for own, code in zip(instructions, row.tolist(), strict=True):
-            for instruction in own[code]:
-                circuit._append(instruction)
-        for instruction in ending:
-            circuit._append(instruction)
+            circuit._data.extend(own[code])
+        circuit._data.extend(ending)
         yield circuit

@@ -137,14 +137,14 @@ def _read_experiment(
 
 def _read_registers(
     mapping: Mapping[Any, Any],
-    registers: Sequence[Sequence[Any]],
+    registers: Sequence[tuple[str, int]],
     total: int,
     width: int,
     register: str | None,
     where: str,
 ) -> _Rows:
     """Counts whose keys have ``total`` bits, of which the named registers are the highest."""
-    sizes = {name: size for name, size in registers}
+    sizes = dict(registers)
     chosen = _choose_register(sizes, total, width, register, where)
     rows, weights = pack_mapping(mapping, total, where)
     if chosen is None or total == width:
@@ -167,7 +167,8 @@ def _select_bit_array(data: DataBin, width: int, register: str | None, where: st
         )
     sizes = {name: array.num_bits for name, array in arrays.items()}
     chosen = _choose_register(sizes, sum(sizes.values()), width, register, where)
-    return BitArray.concatenate_bits(list(arrays.values())) if chosen is None else arrays[chosen]
+    parts = list(arrays.values()) if chosen is None else [arrays[chosen]]
+    return parts[0] if len(parts) == 1 else BitArray.concatenate_bits(parts)
 
 
 def _choose_register(
@@ -176,7 +177,7 @@ def _choose_register(
     """The register to read, or ``None`` for all bits."""
     chosen = own_register(sizes) if register is None else register
     if chosen is None and total == width:
-        return None if len(sizes) != 1 or width not in sizes.values() else next(iter(sizes))
+        return None
     if chosen is not None and sizes.get(chosen) == width:
         return chosen
     listing = ", ".join(f"{name}[{size}]" for name, size in sizes.items()) or "none"

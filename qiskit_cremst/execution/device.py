@@ -53,7 +53,7 @@ class Device:
         self._service = _remote_service(sampler, backend)
         self.remote = self._service is not None or callable(option(backend, "retrieve_job"))
         self._runtime = derives_from(sampler, "qiskit_ibm_runtime")
-        # The runtime's local mode is a rehearsal, so it gets the jobs that hardware would get.
+        # The runtime's local mode is a rehearsal, so it gets the limits of hardware.
         large_jobs = self.remote or self._runtime
         self.limits = JobLimits(
             max_circuits=_least(
@@ -64,6 +64,7 @@ class Device:
             max_shots=_least(option(sampler, "max_shots"), _configured(backend, "max_shots")),
             max_executions=MAX_EXECUTIONS if large_jobs else _LOCAL_EXECUTIONS,
             equal_shots=large_jobs,
+            repeat_circuits=self.remote,
         )
 
         self._runner = choose_runner(sampler, backend)

@@ -86,8 +86,7 @@ def run_circuits(
         The bits, in the order of the circuits.
 
     Raises:
-        ExecutionError: A job failed or could not be fetched. All other remote jobs are waited
-            for and kept first.
+        ExecutionError: A job failed, or could not be submitted or fetched. The others are kept.
     """
     shots = _check_run(circuits, shots, width, device, checkpoint)
     if checkpoint is None and device.remote:

@@ -7,6 +7,7 @@ shallow copy with a seed of its own, and the user's object stays as it is.
 import copy
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,6 @@ from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from . import aer
 from .aer import Pub
 from .counts import result_entries
-
-_MPS = {"method": "matrix_product_state"}
 
 
 def derives_from(value: object, package: str) -> bool:
@@ -74,14 +73,11 @@ class BackendRunner(Runner):
     def run(self, pubs: Sequence[Pub], rng: np.random.Generator) -> list[Any]:
         if aer.is_unconstrained(self.backend):
             pubs = aer.in_simulator_gates(pubs, self.backend)
-        entries = {}
+        entries: dict[int, Any] = {}
         for indices in aer.calls(pubs, alone_above=self._alone_above()):
             group = [pubs[index] for index in indices]
-            wide = aer.runs_on_aer(self.backend) and any(
-                aer.needs_matrix_product_state(circuit, self.backend) for circuit, _, _ in group
-            )
             # Seeds far apart, because neighbouring ones give the same shots, shifted by one.
-            found = result_entries(self._submit(group, int(rng.integers(1, 2**62)), wide).result())
+            found = result_entries(self._submit(group, int(rng.integers(1, 2**62))).result())
             if len(found) != len(group):
                 raise ValueError(f"{len(found)} results came back for {len(group)} circuits")
             entries.update(zip(indices, found, strict=True))
@@ -93,8 +89,8 @@ class BackendRunner(Runner):
     def _alone_above(self) -> float:
         return aer.SEED_SPACING if aer.runs_on_aer(self.backend) else math.inf
 
-    def _submit(self, pubs: list[Pub], seed: int, wide: bool) -> Any:
-        options: dict[str, Any] = dict(_MPS) if wide else {}
+    def _submit(self, pubs: list[Pub], seed: int) -> Any:
+        options = _run_options(pubs, self.backend)
         if hasattr(self.backend.options, "seed_simulator"):
             options["seed_simulator"] = seed
         return self.backend.run([circuit for circuit, _, _ in pubs], shots=pubs[0][2], **options)
@@ -107,10 +103,10 @@ class AerSamplerRunner(BackendRunner):
         in_options = self.sampler.options.run_options.get("seed_simulator")
         return [self.sampler.seed, in_options, *super()._seeds()]
 
-    def _submit(self, pubs: list[Pub], seed: int, wide: bool) -> Any:
-        sampler = self.sampler
-        if self.seeds or wide:
-            sampler = _with_run_options(sampler, wide)
+    def _submit(self, pubs: list[Pub], seed: int) -> Any:
+        sampler, options = self.sampler, _run_options(pubs, self.backend)
+        if self.seeds or options:
+            sampler = _with_run_options(sampler, options)
             sampler._seed = seed
         return sampler.run(pubs)
 
@@ -121,10 +117,10 @@ class BackendSamplerRunner(BackendRunner):
     def _seeds(self) -> list[Any]:
         return [self.sampler.options.seed_simulator, *super()._seeds()]
 
-    def _submit(self, pubs: list[Pub], seed: int, wide: bool) -> Any:
-        sampler = self.sampler
-        if self.seeds or wide:
-            sampler = _with_run_options(sampler, wide)
+    def _submit(self, pubs: list[Pub], seed: int) -> Any:
+        sampler, options = self.sampler, _run_options(pubs, self.backend)
+        if self.seeds or options:
+            sampler = _with_run_options(sampler, options)
             sampler.options.seed_simulator = seed
         return sampler.run(pubs)
 
@@ -135,7 +131,6 @@ class LocalRuntimeRunner(BackendRunner):
     def __init__(self, sampler: Any, backend: Any) -> None:
         super().__init__(sampler, backend)
         self._client_side = derives_from(sampler, "qiskit_ibm_runtime.executor_sampler")
-        self._simulators: dict[bool, Any] = {}
 
     def _seeds(self) -> list[Any]:
         return [option(self.sampler, "options", "simulator", "seed_simulator"), *super()._seeds()]
@@ -146,30 +141,32 @@ class LocalRuntimeRunner(BackendRunner):
             return 0 if self.seeds else math.inf
         return super()._alone_above()
 
-    def _submit(self, pubs: list[Pub], seed: int, wide: bool) -> Any:
+    def _submit(self, pubs: list[Pub], seed: int) -> Any:
         sampler = self.sampler
-        if self.seeds or wide:
+        if self.seeds:
             sampler = with_own_options(sampler)
-            if self.seeds:
-                sampler.options.simulator.seed_simulator = seed
-            if wide or self._client_side:
-                # A local session or batch does nothing but hand on its backend.
-                sampler._mode, sampler._backend = None, self._simulator(wide)
+            sampler.options.simulator.seed_simulator = seed
+        # Small jobs go through the sampler as it is, with all the checks that it makes.
+        large = max(circuit.num_qubits for circuit, _, _ in pubs) > aer.SMALL_DEVICE_QUBITS
+        if (large or (self.seeds and self._client_side)) and aer.runs_on_aer(self.backend):
+            simulator = copy.copy(self._simulator)
+            simulator._options = copy.copy(simulator.options)
+            simulator.options.update_options(**_run_options(pubs, simulator))
+            sampler = copy.copy(sampler)
+            # A local session or batch does nothing but hand on its backend.
+            sampler._mode, sampler._backend = None, simulator
         return sampler.run(pubs)
 
-    def _simulator(self, wide: bool) -> Any:
+    @cached_property
+    def _simulator(self) -> Any:
         """The simulator that the runtime would otherwise build again for every call."""
         from qiskit_aer import AerSimulator
 
-        if wide not in self._simulators:
-            if isinstance(self.backend, AerSimulator):
-                simulator = copy.deepcopy(self.backend) if wide else self.backend
-            else:
-                simulator = AerSimulator.from_backend(self.backend)
-            if wide:
-                simulator.set_options(**_MPS)
-            self._simulators[wide] = simulator
-        return self._simulators[wide]
+        if isinstance(self.backend, AerSimulator):
+            return self.backend
+        noise = None if self._client_side else self.backend.options.noise_model
+        options = {} if noise is None else {"noise_model": noise}
+        return AerSimulator.from_backend(self.backend, **options)
 
 
 def choose_runner(sampler: Any, backend: Any) -> Runner:
@@ -194,10 +191,14 @@ def with_own_options(sampler: Any) -> Any:
     return twin
 
 
-def _with_run_options(sampler: Any, wide: bool) -> Any:
+def _run_options(pubs: list[Pub], backend: Any) -> dict[str, Any]:
+    return aer.run_options([circuit for circuit, _, _ in pubs], backend)
+
+
+def _with_run_options(sampler: Any, options: dict[str, Any]) -> Any:
     twin = copy.copy(sampler)
     twin._options = copy.copy(sampler.options)
-    twin.options.run_options = {**(_MPS if wide else {}), **(sampler.options.run_options or {})}
+    twin.options.run_options = {**options, **(sampler.options.run_options or {})}
     return twin
 
 

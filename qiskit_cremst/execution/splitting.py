@@ -25,12 +25,14 @@ class JobLimits:
         max_shots: Shots of a pub, or ``None`` for any number.
         max_executions: Shots of all pubs together.
         equal_shots: Whether all pubs of a job need the same shots.
+        repeat_circuits: Whether a circuit may then run as several pubs, to make the jobs fewer.
     """
 
     max_circuits: int | None = None
     max_shots: int | None = None
     max_executions: int = MAX_EXECUTIONS
     equal_shots: bool = False
+    repeat_circuits: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def split(shots: Sequence[int], limits: JobLimits) -> list[Share]:
     if not limits.equal_shots:
         return _fill(pubs, limits)
     parts = _common_parts(Counter(count for _, count in pubs), limits)
-    groups = defaultdict(list)
+    groups: dict[int, list[tuple[int, int]]] = defaultdict(list)
     for circuit, count in pubs:
         for part, times in parts[count].items():
             groups[part] += [(circuit, part)] * times
@@ -110,9 +112,11 @@ def _common_parts(pubs_with: Counter[int], limits: JobLimits) -> dict[int, dict[
         )
         return jobs * _PUBS_PER_JOB_SAVED + sizes.total()
 
+    whole = {count: {count: 1} for count in pubs_with}
+    if not limits.repeat_circuits:
+        return whole
     divisor = math.gcd(*pubs_with)
     ladders = [[divisor * base**step for step in range(12)] for base in (4, 10, 32)]
-    whole = {count: {count: 1} for count in pubs_with}
     return min([whole, *(_change(pubs_with, u) for u in ([], [divisor], *ladders))], key=cost)
 
 
