@@ -1,7 +1,7 @@
 """A digest of what a circuit does, the same in every process.
 
-QPY and ``repr`` will not do: they hold random identifiers, and names that count the circuits and
-registers made so far.
+QPY and ``repr`` will not do: they hold random identifiers, and names that count the circuits,
+registers and loops made so far.
 """
 
 import hashlib
@@ -11,7 +11,15 @@ from typing import Any
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
-from qiskit.circuit import AnnotatedOperation, Clbit, ControlFlowOp, Store, SwitchCaseOp
+from qiskit.circuit import (
+    AnnotatedOperation,
+    Clbit,
+    ControlFlowOp,
+    ForLoopOp,
+    Parameter,
+    Store,
+    SwitchCaseOp,
+)
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import Initialize, StatePreparation
 from qiskit.quantum_info import Clifford
@@ -42,6 +50,13 @@ def _words(operation: Any, circuit: QuantumCircuit) -> Iterator[str]:
         yield _text(operation.tableau, circuit)
         return
     params = getattr(operation, "params", [])
+    if isinstance(operation, ForLoopOp) and isinstance(params[1], Parameter):
+        indices, index, body = params
+        depth = sum(parameter.name.startswith("loop ") for parameter in body.parameters)
+        params = [
+            indices,
+            body.assign_parameters({index: Parameter(f"loop {depth}")}, strict=False),
+        ]
     # Where the parameters say it all, synthesis would be slow and might round differently.
     explicit = isinstance(operation, ControlFlowOp | Initialize | StatePreparation) or any(
         isinstance(value, np.ndarray) for value in params
