@@ -1,1 +1,69 @@
-"""Mitigation of correlated and coherent readout errors for Qiskit."""
+"""Mitigation of correlated and coherent readout errors for Qiskit.
+
+The public API is what this module, `designs`, `exceptions`, `plots` and `simulation` export.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .calibration.drift import ClusterDrift, DriftReport
+from .calibration.options import CalibrationOptions
+from .calibration.protocol import calibrate, preview_calibration, submit_calibration
+from .calibration.record import Link
+from .calibration.result import Calibration
+from .execution.count_files import CountsFile, read_counts
+from .execution.jobs import Workload
+from .mitigation.data import PauliData
+from .mitigation.estimates import Correlations, Estimates
+from .mitigation.estimator import MitigatedEstimator
+from .mitigation.mitigator import Mitigator
+from .mitigation.plan import Plan
+from .model import ReadoutModel
+from .version import __version__
+
+if TYPE_CHECKING:
+    from .calibration.analysis import DetectorTomographyAnalysis
+    from .calibration.experiment import DetectorTomography
+    from .mitigation.adapter import ClusterReadoutMitigator
+
+__all__ = [
+    "Calibration",
+    "CalibrationOptions",
+    "ClusterDrift",
+    "ClusterReadoutMitigator",
+    "Correlations",
+    "CountsFile",
+    "DetectorTomography",
+    "DetectorTomographyAnalysis",
+    "DriftReport",
+    "Estimates",
+    "Link",
+    "MitigatedEstimator",
+    "Mitigator",
+    "PauliData",
+    "Plan",
+    "ReadoutModel",
+    "Workload",
+    "__version__",
+    "calibrate",
+    "preview_calibration",
+    "read_counts",
+    "submit_calibration",
+]
+
+# These derive from classes of qiskit-experiments, which takes seconds to import.
+_LAZY = {
+    "ClusterReadoutMitigator": ".mitigation.adapter",
+    "DetectorTomography": ".calibration.experiment",
+    "DetectorTomographyAnalysis": ".calibration.analysis",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(import_module(_LAZY[name], __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -39,7 +39,9 @@ class Posterior:
         if within == 0:
             return np.inf, 0.0
         total = within * (1 - 1 / halves.shape[1]) + between
-        return float(np.sqrt(total / within)), float(min(len(halves) * total / between, halves.size))
+        return float(np.sqrt(total / within)), float(
+            min(len(halves) * total / between, halves.size)
+        )
 
 
 class _Energy:
@@ -101,7 +103,11 @@ def sample_posterior(likelihood: Likelihood, rng: np.random.Generator) -> Poster
         gain = before - trial_energy - np.vecdot(momentum, momentum) / 2
         chance = np.exp(np.minimum(np.nan_to_num(gain, nan=-np.inf), 0))
         moved = rng.random(_CHAINS) < chance
-        points[moved], energy[moved], gradient[moved] = trial[moved], trial_energy[moved], force[moved]
+        points[moved], energy[moved], gradient[moved] = (
+            trial[moved],
+            trial_energy[moved],
+            force[moved],
+        )
         if iteration < _WARM_UP:
             step *= np.exp(0.7 * (chance.mean() - _TARGET_ACCEPTANCE))
         else:

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterable
 
 import numpy as np
-from scipy.cluster import hierarchy
-from scipy.spatial.distance import squareform
+import scipy
 
 from .links import Edge
 
@@ -27,7 +26,9 @@ def merge_edges(width: int, edges: Iterable[Edge], allowed: Allowed) -> Clusters
 def linkage_tree(coefficients: np.ndarray, method: str) -> np.ndarray:
     """SciPy's linkage matrix for the distances ``d² = 1 - c``. An unknown c counts as 0."""
     distances = 1 - np.clip(np.nan_to_num(coefficients), 0, 1)
-    return hierarchy.linkage(squareform(distances, checks=False), method)
+    return scipy.cluster.hierarchy.linkage(
+        scipy.spatial.distance.squareform(distances, checks=False), method
+    )
 
 
 def cut_tree(tree: np.ndarray, threshold: float, allowed: Allowed) -> Clusters:

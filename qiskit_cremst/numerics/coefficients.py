@@ -26,7 +26,10 @@ def _largest_norm(offset: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """
     values, vectors = np.linalg.eigh(matrix @ matrix.swapaxes(-1, -2))
     pull = (vectors.swapaxes(-1, -2) @ matrix @ offset[..., None])[..., 0] ** 2
-    gaps, pull = np.moveaxis(values[..., -1:] - values, -1, 0).copy(), np.moveaxis(pull, -1, 0).copy()
+    gaps, pull = (
+        np.moveaxis(values[..., -1:] - values, -1, 0).copy(),
+        np.moveaxis(pull, -1, 0).copy(),
+    )
     shift = np.sqrt(pull.sum(axis=0)) + 1e-100
     step = shift / 2
     for _ in range(30):

@@ -8,7 +8,7 @@ the basis state on the other qubits.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy
 
 from .detector_basis import coherent_places, features, rotated_qubits, terms_within
 from .pauli import digits
@@ -65,17 +65,17 @@ def weigh_evidence(preparations: np.ndarray, counts: np.ndarray, dispersion: flo
         covariance = (solver[members] * noise.T[:, None, :]) @ solver[members].T
         values = estimate[:, members]
         whole = np.sum(values * np.linalg.solve(covariance, values[..., None])[..., 0])
-        tests = [chdtrc((size - 1) * len(members), whole)]
+        tests = [scipy.special.chdtrc((size - 1) * len(members), whole)]
         for steps in np.unique(distance[:, members]):
             group = (distance == steps) & (patterns == pattern)
             statistic = np.sum(estimate[group] ** 2 / variance[group])
             freedom = group.sum() * (1 - 1 / size)
             signal = statistic / freedom - 1
             prior[group] = max(signal, _LEAST_SIGNAL) * variance[group]
-            if chdtrc(freedom, statistic) < _SUSPICIOUS:
+            if scipy.special.chdtrc(freedom, statistic) < _SUSPICIOUS:
                 suspected[group] = signal * variance[group]
             if steps == 0 and len(members) > 1:
-                tests.append(chdtrc(size, statistic))
+                tests.append(scipy.special.chdtrc(size, statistic))
         touched = places[members[0]]
         weight = touched.sum()
         # Bonferroni: each weight has an equal share, split among the patterns on one qubit.

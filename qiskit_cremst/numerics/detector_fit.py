@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy
 
 from .detector_basis import features, rotated_qubits, terms_within
 from .detector_evidence import Evidence, select_coherent, weigh_evidence
@@ -84,6 +84,6 @@ def _dispersion(by_circuit: np.ndarray, pooled: np.ndarray, row: np.ndarray) -> 
     reliable = expected >= 5
     statistic = np.sum((by_circuit - expected)[reliable] ** 2 / expected[reliable])
     freedom = np.sum(((1 - share) * (1 - rates))[reliable])
-    if freedom < 1 or chdtrc(freedom, statistic) > 1e-5:
+    if freedom < 1 or scipy.special.chdtrc(freedom, statistic) > 1e-5:
         return 1.0
     return float(statistic / freedom)

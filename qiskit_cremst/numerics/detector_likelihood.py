@@ -9,11 +9,7 @@ import numpy as np
 from .detector_basis import term_matrices
 from .lbfgs import minimise
 from .pauli import num_qubits
-from .povm import normalise
-
-
-def _dagger(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-1, -2)
+from .povm import dagger, nearby_povm
 
 
 def povms_from_terms(coefficients: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -61,9 +57,9 @@ def fit_povms(
 
     def unpack(points: np.ndarray) -> tuple[np.ndarray, ...]:
         stacked = points.view(complex).reshape(-1, size * size, size)
-        whitener = np.linalg.inv(np.linalg.cholesky(_dagger(stacked) @ stacked))
-        roots = (stacked @ _dagger(whitener)).reshape(-1, size, size, size)
-        elements = _dagger(roots) @ roots
+        whitener = np.linalg.inv(np.linalg.cholesky(dagger(stacked) @ stacked))
+        roots = (stacked @ dagger(whitener)).reshape(-1, size, size, size)
+        elements = dagger(roots) @ roots
         coefficients = elements.reshape(-1, size * size).view(float) @ extract
         return whitener, roots, coefficients
 
@@ -82,8 +78,8 @@ def fit_povms(
         free = (roots @ force).reshape(-1, size * size, size)
         isometry = roots.reshape(free.shape)
         # The derivative of the QR factorisation.
-        overlap = _dagger(isometry) @ free
-        free -= isometry @ np.where(below, _dagger(overlap), overlap)
+        overlap = dagger(isometry) @ free
+        free -= isometry @ np.where(below, dagger(overlap), overlap)
         return value, (free @ whitener).reshape(len(points), -1).view(float)
 
     start = _starting_roots(design, terms, counts, precision)
@@ -106,7 +102,6 @@ def _starting_roots(
     if precision is not None:
         information = counts.shape[-1] * counts.sum(axis=-1) @ design**2
         coefficients = coefficients / (1 + precision / information[:, None, :])
-    values, vectors = np.linalg.eigh(povms_from_terms(coefficients, terms))
     floor = 0.3 / np.sqrt(counts.sum(axis=(1, 2)))[:, None, None]
-    elements = normalise((vectors * np.maximum(values, floor)[..., None, :]) @ _dagger(vectors))
-    return np.ascontiguousarray(_dagger(np.linalg.cholesky(elements)))
+    elements = nearby_povm(povms_from_terms(coefficients, terms), floor)
+    return np.ascontiguousarray(dagger(np.linalg.cholesky(elements)))

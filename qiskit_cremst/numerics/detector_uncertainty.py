@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .detector_basis import features, terms_to_pauli
+from .detector_basis import features, terms_to_pauli, terms_within
 from .pauli import num_qubits, to_pauli
 
 
@@ -32,6 +32,12 @@ class DetectorUncertainty:
     shots: np.ndarray
     prior: np.ndarray
     omitted: np.ndarray
+
+    def classical(self, povm: np.ndarray) -> DetectorUncertainty:
+        """The uncertainty of the fit's diagonal, ``povm``, with no allowance for the rest."""
+        diagonal = terms_within(np.zeros(self.preparations.shape[1], bool))
+        prior = np.where(diagonal, self.prior, 0)
+        return replace(self, povm=povm, prior=prior, omitted=np.zeros_like(prior))
 
     @cached_property
     def noise_floor(self) -> np.ndarray:
@@ -59,7 +65,9 @@ class DetectorUncertainty:
         whitened -= shared @ self._roots
         centred = by_term - (self._omitted_shares[:, None, :] * by_term).sum(axis=0)
         omitted = (np.sqrt(self.omitted)[:, None, :] * centred)[..., self.omitted.any(axis=0)]
-        return np.concatenate([whitened, omitted], axis=2).swapaxes(0, 1).reshape(len(gradients), -1)
+        return (
+            np.concatenate([whitened, omitted], axis=2).swapaxes(0, 1).reshape(len(gradients), -1)
+        )
 
     def variance(self, gradients: np.ndarray) -> np.ndarray:
         """The variance of ``Σ gradient · δm``, for gradients ``[b, outcome, Pauli]``."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy
 
 from .detector_fit import ClusterTally
 from .detector_uncertainty import DetectorUncertainty
@@ -45,4 +45,8 @@ def misfit(detector: DetectorUncertainty, tally: ClusterTally) -> Misfit:
     excess = ((observed - predicted) ** 2).sum(axis=1) - expected_square
     shift = np.sqrt(max(np.average(excess, weights=shots[:, 0]), 0) / 2)
     freedom = len(states) * (size - 1)
-    return Misfit(float(shift), significance(statistic, freedom), float(chdtrc(freedom, statistic)))
+    return Misfit(
+        float(shift),
+        significance(statistic, freedom),
+        float(scipy.special.chdtrc(freedom, statistic)),
+    )

@@ -5,12 +5,13 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtri
+import scipy
 
 from ..limits import MAX_CLUSTER_SIZE
 from .detector_uncertainty import DetectorUncertainty
-from .pauli import BASIS_LETTERS, digits, num_qubits, pauli_weights, rotations, to_pauli
-from .povm import assignment_matrix, coherent_size
+from .local_operators import eigenvalues, natural_setting
+from .pauli import BASIS_LETTERS, digits, from_pauli, num_qubits, pauli_weights, rotations, to_pauli
+from .povm import assignment_matrix, coherent_size, nearby_povm
 
 # An operator counts as unseen when more than this share of its squared norm is.
 BLIND_SHARE = 0.02
@@ -52,7 +53,7 @@ class Frame:
 
     @cached_property
     def inverse_assignment(self) -> np.ndarray:
-        return np.linalg.pinv(self.assignment)
+        return np.linalg.pinv(self.assignment, rcond=1e-6)
 
     @cached_property
     def is_direct(self) -> bool:
@@ -61,6 +62,19 @@ class Frame:
             return True
         classical = coherent_size(self.povm) == 0
         return classical and not self.plain_blind.size and not self.needs_flips
+
+    def direct_amplitude(self, letters: str) -> float:
+        """The standard deviation of one shot's estimate of a unit-norm factor, if `is_direct`."""
+        values = eigenvalues(letters, natural_setting(letters)[None])[0]
+        power = (values @ self.inverse_assignment) ** 2 @ self.outcome_rates
+        return float(np.sqrt(power / np.mean(values**2)))
+
+    def redrawn(self, rng: np.random.Generator) -> np.ndarray:
+        """The `coefficients` of a valid detector that the calibration could as well have found."""
+        if self.uncertainty is None:
+            return self.coefficients
+        elements = from_pauli(self.coefficients + self.uncertainty.draw(rng))
+        return to_pauli(nearby_povm(elements, 1e-7)) / self.size
 
     def whitened(self, settings: np.ndarray) -> np.ndarray:
         """``W[setting, outcome, Pauli]``, with ``W[s]ᵀ W[s]`` the information of one shot."""
@@ -148,7 +162,7 @@ class Frame:
         floor = np.full(len(information), _LEAST_INFORMATION)
         if self.uncertainty is not None:
             freedom = self.size - 1
-            margin = chdtri(freedom, _CHANCE_OF_FEIGNED_SIGHT) / freedom
+            margin = scipy.special.chdtri(freedom, _CHANCE_OF_FEIGNED_SIGHT) / freedom
             noise = frame_matrix(self.uncertainty.noise_floor[None], self.plain_settings)
             floor[1:] += margin * np.abs(noise[:, 0, 1:]).mean(axis=0)
         try:

@@ -8,9 +8,7 @@ errors follow another's basis state; a test of each qubit's mean adds that.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.special import chdtrc, fdtrc, xlogy
+import scipy
 
 from .pair_tallies import PairTallies
 
@@ -68,7 +66,7 @@ def _covariance_edges(tallies: PairTallies, level: float) -> list[Edge]:
         statistic = (2 * variance * ((1 + ratio) * np.log1p(ratio) - ratio)).sum(axis=(1, 2))
         cell_shots = np.maximum(block.cell_sums(shots, np.ones((1, 1))), 1)
         power = ((excess**2 - variance) / cell_shots).sum(axis=(1, 2)) / shots.sum()
-        for pair in np.flatnonzero(chdtrc(np.maximum(freedom, 1), statistic) < level):
+        for pair in np.flatnonzero(scipy.special.chdtrc(np.maximum(freedom, 1), statistic) < level):
             first, second = int(block.first[pair]), int(block.second[pair])
             size = float(np.sqrt(max(power[pair], 0)))
             sigmas = significance(statistic[pair], freedom[pair])
@@ -79,8 +77,8 @@ def _covariance_edges(tallies: PairTallies, level: float) -> list[Edge]:
 def _neighbourhoods(edges: list[Edge], width: int) -> list[list[int]]:
     """For each qubit, those whose preparation is known to matter: its component or neighbours."""
     ends = np.array([(edge.first, edge.second) for edge in edges], int).reshape(-1, 2)
-    graph = coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(width, width))
-    component = connected_components(graph, directed=False)[1]
+    graph = scipy.sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(width, width))
+    component = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
     neighbours: list[list[int]] = [[qubit] for qubit in range(width)]
     for edge in sorted(edges, key=lambda edge: -edge.size):
         neighbours[edge.first].append(edge.second)
@@ -107,7 +105,7 @@ class _MeanModel:
         shots, ones = tallies.shots, tallies.ones[:, qubit]
         rates = (np.bincount(cell, ones) / np.bincount(cell, shots))[cell]
         deviance = sum(
-            np.sum(xlogy(seen, seen / np.maximum(shots * rate, 1e-300)))
+            np.sum(scipy.special.xlogy(seen, seen / np.maximum(shots * rate, 1e-300)))
             for seen, rate in ((ones, rates), (shots - ones, 1 - rates))
         )
         return cls(rates, len(distinct), 2 * float(deviance))
@@ -129,14 +127,17 @@ def _mean_edges(tallies: PairTallies, qubit: int, known: list[int], level: float
     while len(sources) < _MOST_SOURCES:
         best, larger = _best_source(tallies, qubit, [*known, *sources], model, exclude=[])
         freedom = larger.cells - model.cells
-        if not freedom or chdtrc(freedom, max(model.deviance - larger.deviance, 0)) > level:
+        if (
+            not freedom
+            or scipy.special.chdtrc(freedom, max(model.deviance - larger.deviance, 0)) > level
+        ):
             break
         sources.append(best)
         model = larger
 
     # Drift between circuits shows as deviance that no preparation explains.
     left_over = len(tallies.shots) - model.cells
-    drifts = left_over > 0 and chdtrc(left_over, max(model.deviance, 0)) < 0.01
+    drifts = left_over > 0 and scipy.special.chdtrc(left_over, max(model.deviance, 0)) < 0.01
     dispersion = model.deviance / left_over if drifts else 1.0
     edges = []
     for source in sources:
@@ -147,9 +148,9 @@ def _mean_edges(tallies: PairTallies, qubit: int, known: list[int], level: float
         if not freedom or statistic <= freedom:
             continue
         if drifts:
-            chance = fdtrc(freedom, left_over, statistic / freedom)
+            chance = scipy.special.fdtrc(freedom, left_over, statistic / freedom)
         else:
-            chance = chdtrc(freedom, statistic)
+            chance = scipy.special.chdtrc(freedom, statistic)
         # In a hash family, another qubit shares most of the source's preparations.
         rival = _best_source(tallies, qubit, given, smaller, exclude=[source])[1]
         if chance > level or rival.deviance - model.deviance < _LEAD_OVER_RIVALS * dispersion:

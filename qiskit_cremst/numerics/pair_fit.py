@@ -11,7 +11,7 @@ from .detector_likelihood import fit_povms, least_squares, povms_from_terms
 from .pair_tallies import PairTallies
 from .pauli import digits
 
-_PAIRS_PER_TASK = 512
+PAIRS_PER_TASK = 512
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def pair_tasks(tallies: PairTallies) -> Iterator[PairTask]:
         for kind in np.unique(kinds[kinds >= 0]):
             members = np.flatnonzero(kinds == kind)
             terms = terms_within(digits(kind, 2, 2).astype(bool))
-            for part in np.split(members, range(_PAIRS_PER_TASK, len(members), _PAIRS_PER_TASK)):
+            for part in np.split(members, range(PAIRS_PER_TASK, len(members), PAIRS_PER_TASK)):
                 used = counts[part].any(axis=(0, 2))
                 yield PairTask(pairs[part], preparations[used], terms, counts[part][:, used])
 

@@ -44,8 +44,15 @@ def trace_out(
     return np.einsum(*operands, output).reshape((2 ** len(keep),) * 3)
 
 
-def normalise(elements: np.ndarray) -> np.ndarray:
-    """Positive elements ``[..., outcome, d, d]``, rescaled to add up to the identity."""
-    values, vectors = np.linalg.eigh(elements.sum(axis=-3, keepdims=True))
-    root = (vectors / np.sqrt(values)[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
-    return root @ elements @ root
+def dagger(matrices: np.ndarray) -> np.ndarray:
+    """The conjugate transpose of each matrix."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def nearby_povm(elements: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
+    """Hermitian elements ``[..., outcome, d, d]``, lifted to a floor and rescaled to a POVM."""
+    values, vectors = np.linalg.eigh(elements)
+    lifted = (vectors * np.maximum(values, floor)[..., None, :]) @ dagger(vectors)
+    values, vectors = np.linalg.eigh(lifted.sum(axis=-3, keepdims=True))
+    root = (vectors / np.sqrt(values)[..., None, :]) @ dagger(vectors)
+    return root @ lifted @ root

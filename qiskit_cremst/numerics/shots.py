@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,7 +42,7 @@ class ShotTable:
     def num_circuits(self) -> int:
         return len(self.offsets) - 1
 
-    @property
+    @cached_property
     def row_weights(self) -> np.ndarray:
         """``weights``, with the ones written out."""
         return np.ones(self.packed.shape[1], np.int64) if self.weights is None else self.weights
@@ -53,30 +54,43 @@ class ShotTable:
             return np.diff(self.offsets)
         return np.add.reduceat(self.weights, self.offsets[:-1])
 
-    def circuits(self, start: int, stop: int) -> ShotTable:
-        """A view of a range of circuits."""
-        offsets = self.offsets[start : stop + 1]
-        rows = slice(offsets[0], offsets[-1])
-        weights = None if self.weights is None else self.weights[rows]
-        return ShotTable(self.packed[:, rows], weights, offsets - offsets[0], self.width)
+    def split(self, lengths: Sequence[int]) -> list[ShotTable]:
+        """Views of consecutive runs of circuits."""
+        parts = []
+        for start, stop in itertools.pairwise(np.cumsum([0, *lengths])):
+            offsets = self.offsets[start : stop + 1]
+            rows = slice(offsets[0], offsets[-1])
+            weights = None if self.weights is None else self.weights[rows]
+            parts.append(ShotTable(self.packed[:, rows], weights, offsets - offsets[0], self.width))
+        return parts
 
     def per_row(self, per_circuit: np.ndarray) -> np.ndarray:
         """Each circuit's entry, repeated for its rows."""
         return np.repeat(per_circuit, np.diff(self.offsets), axis=0)
 
-    def outcomes(self, columns: Sequence[int]) -> np.ndarray:
+    def outcomes(self, columns: Sequence[int], rows: slice = slice(None)) -> np.ndarray:
         """Each row's outcome on up to 32 columns, with ``columns[0]`` least significant."""
-        dtype = np.min_scalar_type(2 ** len(columns) - 1)
-        outcomes = np.zeros(self.packed.shape[1], dtype)
+        packed = self.packed[:, rows]
+        outcomes = np.zeros(packed.shape[1], np.min_scalar_type(2 ** len(columns) - 1))
         for column in reversed(columns):
             outcomes += outcomes
-            outcomes += (self.packed[column // 8] & np.uint8(1 << column % 8)) != 0
+            outcomes += (packed[column // 8] & np.uint8(1 << column % 8)) != 0
         return outcomes
 
     def bits(self, start: int, stop: int) -> np.ndarray:
         """``uint8[stop - start, width]``: a range of rows, unpacked."""
         rows = np.ascontiguousarray(self.packed[:, start:stop].T)
         return np.unpackbits(rows, axis=1, count=self.width, bitorder="little")
+
+    def mappings(self) -> list[dict[str, int]]:
+        """Each circuit's counts by bitstring, with column 0 rightmost."""
+        mappings = []
+        for start, stop in itertools.pairwise(self.offsets):
+            rows, row = np.unique(self.bits(start, stop)[:, ::-1], axis=0, return_inverse=True)
+            counts = np.bincount(row, None if self.weights is None else self.weights[start:stop])
+            keys = ((bits + ord("0")).tobytes().decode() for bits in rows)
+            mappings.append(dict(zip(keys, map(int, counts), strict=True)))
+        return mappings
 
     def tally(self, columns: Sequence[int], group_of_circuit: np.ndarray) -> np.ndarray:
         """``float64[groups, 2^len(columns)]``: outcome counts, pooled by groups of circuits."""

@@ -12,6 +12,9 @@ import numpy as np
 from .lbfgs import minimise
 from .pauli import from_pauli, num_qubits, to_pauli
 
+# A detector can give an outcome that its model rules out. One such shot must not end the fit.
+LEAST_PROBABILITY = 1e-10
+
 
 class Likelihood:
     """The log-likelihood of a Pauli vector, up to a constant.
@@ -39,6 +42,11 @@ class Likelihood:
             tensor = tensor.reshape(frame.shape[1], -1).T @ frame.T
         return tensor.reshape(len(vectors), -1).take(self.cells, axis=1)
 
+    def gradient(self, vector: np.ndarray) -> np.ndarray:
+        """The log-likelihood's gradient at one Pauli vector."""
+        probabilities = np.maximum(self.probabilities(vector[None]), LEAST_PROBABILITY)
+        return self.pull_back(self.counts / probabilities)[0]
+
     def pull_back(self, weights: np.ndarray) -> np.ndarray:
         """The adjoint of `probabilities`."""
         tensor = np.zeros((len(weights), self.size), weights.dtype)
@@ -56,10 +64,6 @@ class StateFit:
     vector: np.ndarray
     converged: bool
     evaluations: int
-
-
-# A detector can give an outcome that its model rules out. One such shot must not end the fit.
-LEAST_PROBABILITY = 1e-10
 
 
 def fit_state(

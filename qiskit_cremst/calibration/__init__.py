@@ -1,0 +1,1 @@
+"""Measuring a detector: designs, analysis, the result and its file format."""

@@ -1,0 +1,126 @@
+"""Whether a calibration still fits its device."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..exceptions import StaleCalibrationWarning, warn
+from ..numerics.detector_basis import rotated_qubits
+from ..numerics.detector_fit import ClusterTally
+from ..numerics.drift import misfit
+from ..numerics.links import find_edges
+from ..numerics.pair_tallies import PairTallies
+from ..numerics.pauli import TETRAHEDRON
+from ..numerics.shots import ShotTable
+from .design import shuffled_rows
+from .fitting import links_of
+from .options import cluster_columns
+from .record import Link, Record
+
+_FALSE_ALARM_RATE = 1e-3
+_TETRAHEDRAL_ROWS = 16
+
+
+@dataclass(frozen=True)
+class ClusterDrift:
+    """How one cluster's fresh counts compare with its calibration.
+
+    Attributes:
+        qubits: The cluster.
+        shift: The root-mean-square change in outcome probabilities, with the noise taken out.
+        significance: The evidence for any change, in standard deviations.
+        drifted: Whether the change is both significant and above the tolerance.
+    """
+
+    qubits: tuple[int, ...]
+    shift: float
+    significance: float
+    drifted: bool
+
+
+@dataclass(frozen=True)
+class DriftReport:
+    """The result of `Calibration.check`.
+
+    Attributes:
+        clusters: One entry for each cluster.
+        new_links: Crosstalk between clusters, above the tolerance, that the calibration lacks.
+    """
+
+    clusters: tuple[ClusterDrift, ...]
+    new_links: tuple[Link, ...]
+
+    @property
+    def drifted(self) -> tuple[tuple[int, ...], ...]:
+        """The clusters that changed."""
+        return tuple(cluster.qubits for cluster in self.clusters if cluster.drifted)
+
+    @property
+    def fits(self) -> bool:
+        """Whether the calibration still describes the device."""
+        return not self.drifted and not self.new_links
+
+    def __str__(self) -> str:
+        if self.fits:
+            largest = max(cluster.shift for cluster in self.clusters)
+            return f"The calibration still fits. The largest shift is {largest:.4f}."
+        lines = ["The calibration does not fit the device. Calibrate again."]
+        lines += [
+            f"  cluster {cluster.qubits}: shift {cluster.shift:.4f}, {cluster.significance:.0f}σ"
+            for cluster in self.clusters
+            if cluster.drifted
+        ]
+        lines += [f"  new link {link.qubits}: size {link.size:.4f}" for link in self.new_links]
+        return "\n".join(lines)
+
+
+def check_rows(record: Record) -> np.ndarray:
+    """Every cluster's basis states and, if it was calibrated with them, a few rotated states."""
+    rng, columns = np.random.default_rng(1), cluster_columns(record.model.clusters, record.qubits)
+    basis = shuffled_rows(columns, 2, 3, rng)
+    if not all(rotated_qubits(detector.preparations).all() for detector in record.detectors):
+        return basis
+    rotated = TETRAHEDRON[shuffled_rows(columns, 4, 2, rng)]
+    return np.concatenate([basis, rng.permutation(rotated)[:_TETRAHEDRAL_ROWS]])
+
+
+def drift_report(
+    record: Record, table: ShotTable, codes: np.ndarray, tolerance: float
+) -> DriftReport:
+    """Compare counts on the record's qubits with its model."""
+    clusters, entries = record.model.clusters, []
+    for cluster, detector in zip(clusters, record.detectors, strict=True):
+        columns = [record.qubits.index(qubit) for qubit in cluster]
+        found = misfit(detector, ClusterTally.of(table, codes, columns))
+        drifted = found.p_value * len(clusters) < _FALSE_ALARM_RATE and found.shift > tolerance
+        entries.append(ClusterDrift(cluster, found.shift, found.significance, drifted))
+    known = {link.qubits for link in record.links}
+    # So few circuits cannot tell one qubit's preparation from another's, but covariances hold.
+    edges = [edge for edge in find_edges(PairTallies.of(table, codes)) if edge.kind == "covariance"]
+    new_links = tuple(
+        link
+        for link in links_of(edges, record.qubits, clusters)
+        if not link.kept and link.size > tolerance and link.qubits not in known
+    )
+    return DriftReport(tuple(entries), new_links)
+
+
+def warn_if_foreign(record: Record | None, name: str | None, rep_delay: float | None) -> None:
+    """Warn if data come from another device, or other timing, than the calibration's."""
+    if record is None:
+        return
+    own = record.origin
+    if name is not None and own.backend_name is not None and name != own.backend_name:
+        warn(
+            f"The calibration was taken on the backend {own.backend_name!r}, but is used on "
+            f"{name!r}. Calibrate this backend.",
+            StaleCalibrationWarning,
+        )
+    elif rep_delay and own.rep_delay and not np.isclose(rep_delay, own.rep_delay, atol=0):
+        warn(
+            f"The calibration was taken with rep_delay={own.rep_delay:g} s, but is used with "
+            f"{rep_delay:g} s, which changes how well qubits reset. Use the same delay.",
+            StaleCalibrationWarning,
+        )

@@ -1,0 +1,157 @@
+"""From a calibration's bits to its record."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..execution.progress import track
+from ..model import ReadoutModel
+from ..numerics.detector_basis import is_complete
+from ..numerics.detector_fit import ClusterTally, coherent_qubits, fit_detector
+from ..numerics.links import Edge
+from ..numerics.shots import ShotTable
+from .options import cluster_columns
+from .record import Link, Origin, Record
+from .survey import Survey
+
+_LINKS_NAMED = 4
+_NOTABLE_DISPERSION = 3
+
+
+def fit_record(
+    table: ShotTable, codes: np.ndarray, qubits: tuple[int, ...], survey: Survey, origin: Origin
+) -> Record:
+    """Choose the clusters by the survey, and fit each on all the data."""
+    options = survey.options
+    for column, qubit in enumerate(qubits):
+        _check_complete(codes, (column,), (qubit,))
+    if options.clusters is None:
+        columns = _in_qubit_order(survey.clusters(codes), qubits)
+        suggested = _in_qubit_order(survey.clusters(), qubits)
+    else:
+        columns = suggested = cluster_columns(options.clusters, qubits)
+        for own, cluster in zip(columns, _physical(columns, qubits), strict=True):
+            _check_complete(codes, own, cluster)
+    clusters = _physical(columns, qubits)
+
+    tallies = [ClusterTally.of(table, codes, own) for own in columns]
+    supported = options.detector_fit == "supported"
+    coherent = coherent_qubits(tallies) if supported else [None] * len(tallies)
+    jobs = track(
+        zip(tallies, coherent, strict=True),
+        total=len(tallies),
+        description="Fitting clusters",
+        enabled=survey.progress,
+    )
+    detectors, converged = zip(*(fit_detector(*job) for job in jobs), strict=True)
+    model = ReadoutModel(clusters, [detector.povm for detector in detectors])
+    record = Record(
+        qubits=qubits,
+        model=model,
+        detectors=tuple(
+            replace(detector, povm=povm)
+            for detector, povm in zip(detectors, model.povms, strict=True)
+        ),
+        links=links_of(survey.edges, qubits, clusters),
+        suggested_clusters=_physical(suggested, qubits),
+        directed_coefficients=survey.directed_coefficients,
+        threshold=survey.threshold,
+        shots=int(table.shots.sum()),
+        warnings=(),
+        origin=origin,
+    )
+    notes = [*_link_warnings(record), *_fit_warnings(record, tallies, converged)]
+    if not all(fits.converged for fits in survey.pair_fits):
+        notes.append("Some pair fits did not converge, so their coefficients are approximate.")
+    return replace(record, warnings=tuple(notes))
+
+
+def links_of(
+    edges: Iterable[Edge], qubits: Sequence[int], clusters: Iterable[tuple[int, ...]]
+) -> tuple[Link, ...]:
+    """Edges between columns as links between physical qubits."""
+    cluster_of = {qubit: cluster for cluster in clusters for qubit in cluster}
+    links = []
+    for edge in edges:
+        low, high = sorted((qubits[edge.first], qubits[edge.second]))
+        kept = high in cluster_of[low]
+        links.append(Link((low, high), edge.size, edge.significance, edge.kind, kept))
+    return tuple(links)
+
+
+def _in_qubit_order(
+    clusters: list[tuple[int, ...]], qubits: Sequence[int]
+) -> list[tuple[int, ...]]:
+    ordered = [tuple(sorted(cluster, key=qubits.__getitem__)) for cluster in clusters]
+    return sorted(ordered, key=lambda cluster: qubits[cluster[0]])
+
+
+def _physical(
+    clusters: list[tuple[int, ...]], qubits: Sequence[int]
+) -> tuple[tuple[int, ...], ...]:
+    return tuple(tuple(qubits[column] for column in cluster) for cluster in clusters)
+
+
+def _check_complete(codes: np.ndarray, columns: tuple[int, ...], qubits: tuple[int, ...]) -> None:
+    if not is_complete(codes[:, columns]):
+        combined = ", in every combination" if len(qubits) > 1 else ""
+        raise ValueError(
+            f"The preparations are not informationally complete on qubits {list(qubits)}. Prepare "
+            f"four independent states on each qubit, such as 0 a b c or 0 1 + r{combined}; or only "
+            "0 and 1, for a classical model."
+        )
+
+
+def _link_warnings(record: Record) -> Iterable[str]:
+    suggested = {qubit: cluster for cluster in record.suggested_clusters for qubit in cluster}
+    cut = [link for link in record.links if not link.kept]
+    unmeasured = [link for link in cut if link.qubits[1] in suggested[link.qubits[0]]]
+    if unmeasured:
+        yield (
+            f"The preparations are not informationally complete on the clusters that {_name(unmeasured)} "
+            "would form, so that crosstalk is not mitigated. Run a second stage on the "
+            "calibration's suggested_clusters."
+        )
+    if separated := [link for link in cut if link not in unmeasured]:
+        options = record.origin.options
+        if options["clusters"] is not None:
+            cause, remedy = "The given clusters cut", "Leave the clusters to be discovered."
+        elif options["clustering"] == "hierarchical":
+            cause, remedy = "The dendrogram cut", "Try clustering='statistical'."
+        else:
+            cause = f"The size cap (max_cluster_size={options['max_cluster_size']}) cut"
+            remedy = "Raise the cap if that size matters for your results."
+        yield f"{cause} {_name(separated)}. That crosstalk is real and not mitigated. {remedy}"
+
+
+def _name(links: Sequence[Link]) -> str:
+    named = ", ".join(
+        f"{link.qubits} (size {link.size:.2g}, {link.significance:.0f}σ)"
+        for link in links[:_LINKS_NAMED]
+    )
+    rest = len(links) - _LINKS_NAMED
+    return f"the link{'s' * (len(links) > 1)} {named}" + (f" and {rest} smaller ones" * (rest > 0))
+
+
+def _fit_warnings(
+    record: Record, tallies: Sequence[ClusterTally], converged: Sequence[bool]
+) -> Iterable[str]:
+    clusters = record.model.clusters
+    if dead := [qubit for qubit, overhead in record.shot_overheads.items() if overhead == np.inf]:
+        yield (
+            f"The readout shows nothing of qubits {dead} beyond the calibration's noise, so "
+            "observables on them will be NaN. Avoid these qubits, or calibrate with more shots."
+        )
+    dispersions = [tally.dispersion for tally in tallies]
+    if unsteady := [
+        c for c, d in zip(clusters, dispersions, strict=True) if d > _NOTABLE_DISPERSION
+    ]:
+        yield (
+            f"Repeats of one preparation differ by more than shot noise on the clusters {unsteady}, "
+            "through drift or crosstalk from outside. The error bars are widened to match."
+        )
+    if unfinished := [c for c, done in zip(clusters, converged, strict=True) if not done]:
+        yield f"The detector fit did not converge on the clusters {unfinished}. Use more shots."

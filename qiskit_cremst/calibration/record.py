@@ -1,0 +1,71 @@
+"""The data that a calibration holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..model import ReadoutModel
+from ..numerics.detector_uncertainty import DetectorUncertainty
+from ..numerics.frame import Frame
+
+
+@dataclass(frozen=True)
+class Link:
+    """Significant readout crosstalk between two qubits.
+
+    Attributes:
+        qubits: The two physical qubits, the lower first.
+        size: The effect as a probability: the root-mean-square covariance of the two bits, or
+            twice the root-mean-square shift in one bit's mean.
+        significance: The evidence, in standard deviations.
+        kind: ``"covariance"`` if the bits are correlated within circuits, ``"preparation"`` if
+            one qubit's mean follows the other's prepared state.
+        kept: Whether the two qubits share a cluster, so that the link is mitigated.
+    """
+
+    qubits: tuple[int, int]
+    size: float
+    significance: float
+    kind: str
+    kept: bool
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where, when and how a calibration's data were taken."""
+
+    backend_name: str | None
+    rep_delay: float | None
+    created: datetime
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """All that a calibration file stores. `Calibration` documents the fields."""
+
+    qubits: tuple[int, ...]
+    model: ReadoutModel
+    detectors: tuple[DetectorUncertainty, ...]
+    links: tuple[Link, ...]
+    suggested_clusters: tuple[tuple[int, ...], ...]
+    directed_coefficients: np.ndarray
+    threshold: float
+    shots: int
+    warnings: tuple[str, ...]
+    origin: Origin
+
+    @cached_property
+    def frames(self) -> tuple[Frame, ...]:
+        return tuple(Frame(detector.povm, detector) for detector in self.detectors)
+
+    @cached_property
+    def shot_overheads(self) -> dict[int, float]:
+        overheads = np.concatenate([frame.overheads for frame in self.frames]).tolist()
+        by_qubit = dict(zip(self.model.qubits, overheads, strict=True))
+        return {qubit: by_qubit[qubit] for qubit in self.qubits}

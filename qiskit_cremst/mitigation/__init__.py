@@ -1,0 +1,1 @@
+"""From observables to plans, and from measured data to mitigated values."""

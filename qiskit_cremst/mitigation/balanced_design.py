@@ -1,0 +1,76 @@
+"""Plans in which every connected cluster sees all its settings equally often."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..designs.orthogonal_arrays import orthogonal_array
+from ..limits import MAX_CIRCUITS
+from ..numerics.local_operators import Term
+from ..numerics.pauli import Z_BASIS
+from .detector import Detector
+
+# Settings are repeated with other flips only while the plan stays this small.
+_MOST_CIRCUITS_WITH_REPEATS = 3**8
+_LEAST_SHOTS_WITH_REPEATS = 20
+_ONE_QUBIT = np.arange(3, dtype=np.uint8)[:, None]
+
+# A cluster's index, and the position of one qubit in it or None for all of them.
+_Unit = tuple[int, int | None]
+
+
+def balanced_bases(
+    detector: Detector, terms: Iterable[Term], shots: int, *, whole_clusters: bool
+) -> np.ndarray | None:
+    """Basis codes ``[circuit, qubit]``, or ``None`` if they would be past the limit on circuits.
+
+    Args:
+        detector: The clusters.
+        terms: What to cover.
+        shots: The budget.
+        whole_clusters: Whether a direct cluster's spectators need all their settings too, as they
+            do for a state fit.
+    """
+    index_of: dict[_Unit, int] = {}
+    groups = {
+        tuple(
+            index_of.setdefault(unit, len(index_of))
+            for unit in _units(detector, term, whole_clusters)
+        )
+        for term in terms
+    }
+    column = {qubit: place for place, qubit in enumerate(detector.qubits)}
+    with_repeats = min(_MOST_CIRCUITS_WITH_REPEATS, shots // _LEAST_SHOTS_WITH_REPEATS)
+    for may_repeat, max_rows in ((True, with_repeats), (False, MAX_CIRCUITS)):
+        tables = [
+            detector.tomography_settings(index, may_repeat) if position is None else _ONE_QUBIT
+            for index, position in index_of
+        ]
+        sizes = [round(math.log(len(table), 3)) for table in tables]
+        if may_repeat and sizes == [table.shape[1] for table in tables]:
+            continue
+        rows = orthogonal_array(sizes, groups, max_rows=max_rows)
+        if rows is not None:
+            codes = np.full((len(rows), len(column)), Z_BASIS, np.uint8)
+            for (index, position), table, levels in zip(index_of, tables, rows.T, strict=True):
+                cluster = detector.clusters[index]
+                qubits = cluster if position is None else [cluster[position]]
+                codes[:, [column[qubit] for qubit in qubits]] = table[levels]
+            return codes
+    return None
+
+
+def even_shots(circuits: int, shots: int) -> np.ndarray:
+    """All the shots, as equal as can be."""
+    return shots // circuits + (np.arange(circuits) < shots % circuits)
+
+
+def _units(detector: Detector, term: Term, whole_clusters: bool) -> Iterable[_Unit]:
+    for index, letters in term:
+        if whole_clusters or not detector.frames[index].is_direct:
+            yield index, None
+        else:
+            yield from ((index, k) for k, letter in enumerate(letters) if letter != "I")

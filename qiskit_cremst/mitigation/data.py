@@ -1,0 +1,164 @@
+"""Counts in Pauli bases."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ..arguments import check_qubits
+from ..exceptions import FileFormatError
+from ..execution.archive import (
+    FilePath,
+    read_archive,
+    table_from_arrays,
+    table_to_arrays,
+    write_archive,
+)
+from ..execution.checkpoint import Checkpoint
+from ..execution.counts import shot_table
+from ..execution.labels import format_labels, parse_bases
+from ..numerics.pauli import BASIS_LETTERS
+from ..numerics.shots import ShotTable
+
+_KIND, _VERSION = "pauli data", 1
+RUN_NAME = "measurement"
+
+
+@dataclass(frozen=True)
+class Source:
+    """What is known of where data come from.
+
+    Attributes:
+        unmapped_width: The circuit's width before it was transpiled, if its qubits moved. An
+            observable of that width has not had the layout applied.
+    """
+
+    backend_name: str | None = None
+    rep_delay: float | None = None
+    unmapped_width: int | None = None
+
+
+class PauliData:
+    """Measurements of one state in several bases.
+
+    Get it from `Plan.run`, `from_counts`, `from_checkpoint` or `load`; the constructor is not
+    public.
+    """
+
+    def __init__(
+        self, qubits: tuple[int, ...], codes: np.ndarray, table: ShotTable, source: Source
+    ) -> None:
+        self._qubits, self._codes, self._table, self._source = qubits, codes, table, source
+
+    @classmethod
+    def from_counts(
+        cls,
+        bases: Iterable[str],
+        counts: Any,
+        *,
+        qubits: Iterable[int] | None = None,
+        backend_name: str | None = None,
+    ) -> PauliData:
+        """Data that were taken elsewhere.
+
+        Args:
+            bases: One label for each circuit, of the letters ``X Y Z U V W``. Labels may repeat,
+                and their shots may differ.
+            counts: One counts mapping or ``BitArray`` for each label, or a whole result. The bits
+                are as measured: do not undo the flips of ``U V W``.
+            qubits: The physical qubits; the rightmost letter and bit are ``qubits[0]``. The
+                default is 0, 1, 2, ...
+            backend_name: Where the data were taken, to compare with the calibration's.
+
+        >>> data = PauliData.from_counts(["ZX"], [{"00": 60, "11": 40}], qubits=[5, 7])
+        >>> data.bases, data.shots
+        (('ZX',), (100,))
+        """
+        qubits = None if qubits is None else check_qubits(qubits)
+        codes = parse_bases(bases, None if qubits is None else len(qubits))
+        qubits = qubits or check_qubits(range(codes.shape[1]))
+        table = shot_table(counts, len(qubits), num_circuits=len(codes))
+        return cls(
+            qubits, codes, table, Source(None if backend_name is None else str(backend_name))
+        )
+
+    @classmethod
+    def from_checkpoint(cls, folder: FilePath) -> PauliData:
+        """The finished run in a checkpoint folder of `Plan.run` or `Plan.submit`."""
+        run = Checkpoint.open(folder, RUN_NAME)
+        if run is None:
+            raise FileFormatError(f"{folder} holds no run of a plan. Check the path.")
+        return cls(run.qubits, parse_bases(run.labels), run.table(), Source(**run.extra))
+
+    @classmethod
+    def load(cls, path: FilePath) -> PauliData:
+        """Read a file from `save`. A damaged, oversized or newer one raises `FileFormatError`."""
+        _, meta, arrays = read_archive(path, _KIND, _VERSION)
+        try:
+            qubits, codes = check_qubits(meta["qubits"]), arrays["bases"]
+            table = table_from_arrays(arrays, len(qubits))
+            fits = codes.dtype == np.uint8 and codes.shape == (table.num_circuits, len(qubits))
+            if not fits or codes.max() >= len(BASIS_LETTERS):
+                raise ValueError("its bases do not fit its shots")
+            return cls(qubits, codes, table, Source(**meta["source"]))
+        except (KeyError, TypeError, ValueError) as error:
+            raise FileFormatError(
+                f"{path} does not hold whole Pauli data ({error!r}). Use another copy."
+            ) from error
+
+    def save(self, path: FilePath) -> None:
+        """Write one file at exactly this path, atomically."""
+        meta = {"qubits": self._qubits, "source": vars(self._source)}
+        arrays = {"bases": self._codes, **table_to_arrays(self._table)}
+        write_archive(path, _KIND, _VERSION, meta, arrays)
+
+    @property
+    def qubits(self) -> tuple[int, ...]:
+        """The measured physical qubits."""
+        return self._qubits
+
+    @property
+    def bases(self) -> tuple[str, ...]:
+        """Each circuit's label, whose rightmost letter is ``qubits[0]``."""
+        return format_labels(self._codes, BASIS_LETTERS)
+
+    @property
+    def shots(self) -> tuple[int, ...]:
+        """Each circuit's shots."""
+        return tuple(self._table.shots.tolist())
+
+    @property
+    def counts(self) -> list[dict[str, int]]:
+        """Each circuit's raw counts. This is slow for millions of distinct bitstrings."""
+        return self._table.mappings()
+
+    @property
+    def backend_name(self) -> str | None:
+        """The backend's name, if known."""
+        return self._source.backend_name
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self._qubits)} qubits, {len(self._codes):,} bases, {sum(self.shots):,} shots"
+        return f"<PauliData: {sizes}>"
+
+
+def unmapped_width(circuit: QuantumCircuit) -> int | None:
+    """See `Source`."""
+    if getattr(circuit, "layout", None) is None:
+        return None
+    places = circuit.layout.final_index_layout()
+    moved = places != list(range(len(places)))
+    return len(places) if moved and len(places) < circuit.num_qubits else None
+
+
+def check_layout(widths: frozenset[int], unmapped: int | None) -> None:
+    """Refuse observables that are still on a transpiled circuit's virtual qubits."""
+    if unmapped in widths:
+        raise ValueError(
+            f"An observable has {unmapped} qubits, as the circuit had before it was transpiled, so "
+            "its layout was not applied. Use observable.apply_layout(circuit.layout)."
+        )
