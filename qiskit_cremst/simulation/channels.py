@@ -15,7 +15,7 @@ from ..arguments import Seed, check_count, check_qubits
 from ..limits import MAX_CLASSICAL_CLUSTER_SIZE, MAX_CLUSTER_SIZE
 from ..model import ReadoutModel
 from ..numerics.pauli import num_qubits as qubits_of
-from ..numerics.povm import diagonal_povm, normalise
+from ..numerics.povm import diagonal_povm, nearby_povm
 
 _ISWAP = np.array([[1, 0, 0, 0], [0, 0, 1j, 0], [0, 1j, 0, 0], [0, 0, 0, 1]])
 
@@ -113,7 +113,7 @@ def random_povm(num_qubits: int, strength: float, *, seed: Seed) -> np.ndarray:
     rotation = expm(-1j * weight * hamiltonian / np.linalg.norm(hamiltonian, 2))
     # Elements near rank one keep the errors strongly dependent on the state.
     floor = rng.uniform(0.05, 1, size)[:, None, None] * np.eye(size)
-    errors = normalise(vectors[:, :, None] * vectors[:, None, :].conj() + floor)
+    errors = nearby_povm(vectors[:, :, None] * vectors[:, None, :].conj() + floor, 0)
     return rotation.conj().T @ ((1 - weight) * _ideal(size) + weight * errors) @ rotation
 
 
