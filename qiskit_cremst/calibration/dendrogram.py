@@ -52,12 +52,12 @@ def plot_dendrogram(calibration: Calibration, *, ax: Axes | None = None) -> Axes
 
     levels = np.append(1 - tree[:, 2], 1 - calibration.threshold)
     known = levels[levels > _SMALLEST_COEFFICIENT]
-    weakest, foot = known.min(initial=0.1) / 1.5, 2 * known.max(initial=0.01)
+    weakest, foot = known.min(initial=0.1) / 1.5, 2 * known.max(initial=0.05)
     *heights, cut = np.maximum(levels, weakest)
     top = weakest / 1.3
     ax.set_yscale("log")
     ax.set(xlim=(-0.8, count - 0.2), ylim=(foot * (foot / top) ** (_STRIP / (1 - _STRIP)), top))
-    _label_heights(ax, top, foot)
+    _label_heights(ax, weakest, foot, has_zero=len(known) < len(levels))
     _draw_branches(ax, tree, heights, [(place[q], foot) for q in calibration.qubits], joined)
     _mark_clusters(ax, joined, count)
     _label_leaves(ax, leaves)
@@ -95,8 +95,8 @@ def axes_or_new(ax: Axes | None, width: float, height: float) -> Axes:
 
 def size_in_points(ax: Axes) -> tuple[float, float]:
     """The room that the axes have, to choose fonts by."""
-    width, height = ax.get_position(original=True).size * ax.figure.bbox.size * 72 / ax.figure.dpi
-    return float(width), float(height)
+    share, whole, scale = ax.get_position(original=True), ax.figure.bbox, 72 / ax.figure.dpi
+    return share.width * whole.width * scale, share.height * whole.height * scale
 
 
 def _draw_branches(
@@ -136,11 +136,14 @@ def _mark_clusters(ax: Axes, joined: list[list[int]], count: int) -> None:
             ax.plot(across, _STRIP - depth * np.sin(angles), linewidth=1, **style)
 
 
-def _label_heights(ax: Axes, top: float, foot: float) -> None:
-    steps = (1, 2, 5) if foot / top < 1000 else (1,)
+def _label_heights(ax: Axes, weakest: float, foot: float, *, has_zero: bool) -> None:
+    steps = (1, 2, 5) if foot / weakest < 1000 else (1,)
     ticks = [step * 10.0**power for power in range(-6, 1) for step in steps]
-    ticks = [tick for tick in ticks if top <= tick <= min(foot, 1)]
-    ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+    labels = {tick: f"{tick:g}" for tick in ticks if 1.3 * weakest <= tick <= min(foot, 1)}
+    # A logarithmic axis has no zero, so the highest level stands in for it.
+    if has_zero:
+        labels[weakest] = "0"
+    ax.set_yticks(list(labels), list(labels.values()))
     ax.minorticks_off()
 
 

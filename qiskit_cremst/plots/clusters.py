@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import scipy
@@ -26,7 +27,7 @@ from ..calibration.result import Calibration
 from ..limits import MAX_QUBITS
 from .layout import Edge, cluster_layout, device_layout
 
-DeviceMap = BackendV2 | Target | CouplingMap | Iterable[Sequence[int]]
+DeviceMap: TypeAlias = BackendV2 | Target | CouplingMap | Iterable[Sequence[int]]
 Places = Mapping[int, np.ndarray]
 
 _RADIUS = 0.33

@@ -15,7 +15,9 @@ _STRESS_STEPS = 200
 def device_layout(count: int, edges: Collection[Edge]) -> np.ndarray:
     """``[qubit, 2]`` for a coupling graph whose edges have the lower qubit first."""
     grid = _row_layout(count, edges)
-    return _stress_layout(count, edges) if grid is None else grid
+    places = _stress_layout(count, edges) if grid is None else grid
+    across, down = np.ptp(places, axis=0)
+    return places[:, ::-1] if down > across else places
 
 
 def cluster_layout(
@@ -30,7 +32,8 @@ def cluster_layout(
     groups = sorted(set(group_of.values()), key=lambda group: (-len(group), group))
     radii = [0.6 / math.sin(math.pi / len(own)) if len(own) > 1 else 0 for own in groups]
     width = max(8, 1.2 * math.sqrt(sum((2 * radius + 1.2) ** 2 for radius in radii)))
-    places, left, top, height = {}, 0.0, 0.0, 0.0
+    places: dict[int, np.ndarray] = {}
+    left = top = height = 0.0
     for radius, group in zip(radii, groups, strict=True):
         angles = np.pi / 2 + np.pi * (2 * np.arange(len(group)) + 1) / len(group)
         corners = radius * np.column_stack([np.cos(angles), np.sin(angles)])

@@ -1,0 +1,62 @@
+"""Backends by name. The IBM runtime is slow to import, so that waits until one is asked for."""
+
+import difflib
+import re
+from typing import Any
+
+from qiskit.providers import BackendV2
+
+from .messages import UsageError
+
+
+def fake_backend(name: str) -> BackendV2:
+    """The fake device called ``fez``, ``fake_fez`` or ``FakeFez``."""
+    classes = _fake_classes()
+    if (key := _key(name)) not in classes:
+        close = difflib.get_close_matches(key, classes)
+        raise UsageError(
+            f"There is no fake device {name!r}. Choose from {', '.join(close or sorted(classes))}."
+        )
+    return classes[key]()
+
+
+def snapshot_of(name: str | None) -> BackendV2 | None:
+    """The fake device that mirrors a backend such as ``ibm_fez``, if there is one."""
+    named = re.search(r"\b(?:fake|ibmq?)_([a-z]+)\b", name or "")
+    kind = named and _fake_classes().get(named[1])
+    return kind() if kind else None
+
+
+def ibm_backend(name: str, account: str | None) -> BackendV2:
+    """A real device, through the default saved account or the one of this name."""
+    import qiskit_ibm_runtime
+    from qiskit_ibm_runtime.accounts import AccountNotFoundError
+
+    try:
+        return qiskit_ibm_runtime.QiskitRuntimeService(name=account).backend(name)
+    except AccountNotFoundError:
+        which = "" if account is None else f" called {account!r}"
+        raise ValueError(
+            f"There is no saved IBM account{which}. Save one with "
+            "QiskitRuntimeService.save_account."
+        ) from None
+    # The service lets through the errors of several HTTP libraries, with no common base.
+    except Exception as error:
+        raise ValueError(
+            f"Cannot open the IBM backend {name!r} ({error}). Check its name, the saved account "
+            "and the connection."
+        ) from error
+
+
+def _fake_classes() -> dict[str, Any]:
+    from qiskit_ibm_runtime import fake_provider
+
+    return {
+        _key(name): kind
+        for kind in vars(fake_provider).values()
+        if isinstance(name := getattr(kind, "backend_name", None), str)
+    }
+
+
+def _key(name: str) -> str:
+    return name.strip().lower().removeprefix("fake").removesuffix("v2").strip("_-")

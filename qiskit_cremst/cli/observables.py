@@ -1,0 +1,118 @@
+"""Observables written as text, such as ``ZZI`` or ``0.5 Z5 Z7 - X5``."""
+
+import codecs
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from qiskit.quantum_info import SparseObservable
+
+from ..arguments import check_qubits
+from ..limits import MAX_QUBIT_INDEX
+
+_MAX_FILE_BYTES = 2**26
+_TERM = re.compile(
+    r"""
+    (?P<signs>([+-][ ]?){0,2})
+    (?P<number>(\d+\.?\d*|\.\d+)(E[+-]?\d+)?)?
+    (
+        (?(number)[ ]?\*?[ ]?)
+        (?:(?P<sparse>[IXYZ]_?\d+([ ]?\*?[ ]?[IXYZ]_?\d+)*)|(?P<label>[IXYZ]+))
+    )?
+    [ ]?(?=[+-]|$)
+    """,
+    re.VERBOSE | re.IGNORECASE | re.ASCII,
+)
+_FORMS = "Write Paulis with their qubits, as in '0.5 Z5 Z7 - X5', or a label such as ZZI."
+
+
+@dataclass(frozen=True)
+class WrittenObservable:
+    """An observable, with the text that it was read from.
+
+    Attributes:
+        labels: Its terms that were written as labels, without qubit numbers.
+    """
+
+    text: str
+    operator: SparseObservable
+    labels: tuple[str, ...]
+
+    def check_order(self, qubits: tuple[int, ...]) -> None:
+        """Refuse a label that would mean something else in the order of the data's own labels."""
+        for label in (label for label in self.labels if len(label) == len(qubits)):
+            physical = _factors(label, tuple(range(len(label))))
+            if (in_data := _factors(label, qubits)) != physical:
+                raise ValueError(
+                    f"The label {label} is ambiguous: on physical qubits it is {_spell(physical)}, "
+                    f"but in the order of the data it is {_spell(in_data)}. Write one of those."
+                )
+
+
+def parse_observable(text: str) -> WrittenObservable:
+    """A real sum of Pauli terms on physical qubits.
+
+    >>> parse_observable("0.5 Z5 Z7 - XI").operator.to_sparse_list()
+    [('ZZ', [5, 7], (0.5+0j)), ('X', [1], (-1+0j))]
+    """
+    text = " ".join(text.replace("−", "-").replace("–", "-").split())
+    terms: list[tuple[str, list[int], float]] = []
+    labels, place = [], 0
+    while place < len(text) or not terms:
+        term = _TERM.match(text, place)
+        if term is None or not (term["number"] or term["sparse"] or term["label"]):
+            raise ValueError(f"Cannot read the observable {text!r:.80}. {_FORMS}")
+        coefficient = float(term["number"] or 1) * (-1) ** term["signs"].count("-")
+        if not math.isfinite(coefficient):
+            raise ValueError(f"The coefficient {term['number']:.20} is too large. Scale it down.")
+        # To Qiskit, a small i before capital letters is the imaginary unit.
+        if re.match("i[IXYZ]", term["label"] or ""):
+            raise ValueError(f"{text!r:.80} has an imaginary coefficient. For the identity, use I.")
+        if term["label"]:
+            labels.append(term["label"].upper())
+            factors = _factors(labels[-1], tuple(range(len(labels[-1]))))
+        else:
+            factors = _sparse_factors(term["sparse"] or "")
+        terms.append(("".join(factors.values()), list(factors), coefficient))
+        place = term.end()
+    if len(set(map(len, labels))) > 1:
+        raise ValueError(f"The labels of {text!r:.80} differ in length. Pad them with I.")
+    # A label's width can betray that it is on a circuit's virtual qubits, which is then refused.
+    width = len(labels[0]) if labels and not re.search(r"(?i)[IXYZ]_?\d", text) else MAX_QUBIT_INDEX
+    return WrittenObservable(text, SparseObservable.from_sparse_list(terms, width), tuple(labels))
+
+
+def read_observables(path: Path) -> list[WrittenObservable]:
+    """One observable from each line of a file. Blank lines and ``#`` comments are skipped."""
+    with path.open("rb") as file:
+        content = file.read(_MAX_FILE_BYTES + 1)
+    if len(content) > _MAX_FILE_BYTES:
+        raise ValueError(f"{path} is past the limit of {_MAX_FILE_BYTES:,} bytes. Split it.")
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    lines = content.decode("utf-16" if wide else "utf-8-sig", errors="replace").splitlines()
+    observables = []
+    for number, line in enumerate(lines, 1):
+        try:
+            if text := line.partition("#")[0].strip():
+                observables.append(parse_observable(text))
+        except ValueError as error:
+            raise ValueError(f"{path}, line {number}: {error}") from None
+    if not observables:
+        raise ValueError(f"{path} holds no observables. Write one on each line.")
+    return observables
+
+
+def _factors(label: str, qubits: tuple[int, ...]) -> dict[int, str]:
+    return {q: letter for q, letter in zip(qubits, label[::-1], strict=True) if letter != "I"}
+
+
+def _sparse_factors(text: str) -> dict[int, str]:
+    found = re.findall(r"([IXYZ])_?(\d+)", text.upper())
+    if found:
+        check_qubits([int(qubit) for _, qubit in found], f"The term {text!r:.80}")
+    return {int(qubit): letter for letter, qubit in found if letter != "I"}
+
+
+def _spell(factors: dict[int, str]) -> str:
+    return repr(" ".join(f"{letter}{qubit}" for qubit, letter in sorted(factors.items())))
