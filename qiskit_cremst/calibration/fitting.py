@@ -111,9 +111,9 @@ def _link_warnings(record: Record) -> Iterable[str]:
     unmeasured = [link for link in cut if link.qubits[1] in suggested[link.qubits[0]]]
     if unmeasured:
         yield (
-            f"The preparations are not informationally complete on the clusters that {_name(unmeasured)} "
-            "would form, so that crosstalk is not mitigated. Run a second stage on the "
-            "calibration's suggested_clusters."
+            "The preparations are not informationally complete on the clusters that "
+            f"{_name(unmeasured)} would form, so that crosstalk is not mitigated. Run a second "
+            "stage on the calibration's suggested_clusters."
         )
     if separated := [link for link in cut if link not in unmeasured]:
         options = record.origin.options
@@ -150,8 +150,9 @@ def _fit_warnings(
         c for c, d in zip(clusters, dispersions, strict=True) if d > _NOTABLE_DISPERSION
     ]:
         yield (
-            f"Repeats of one preparation differ by more than shot noise on the clusters {unsteady}, "
-            "through drift or crosstalk from outside. The error bars are widened to match."
+            "Repeats of one preparation differ by more than shot noise on the clusters "
+            f"{unsteady}, through drift or crosstalk from outside. The calibration's share of the "
+            "error bars is widened to match."
         )
     if unfinished := [c for c, done in zip(clusters, converged, strict=True) if not done]:
         yield f"The detector fit did not converge on the clusters {unfinished}. Use more shots."

@@ -47,7 +47,8 @@ def _heading(record: Record) -> str:
 
 
 def _rows(record: Record) -> list[tuple[str, ...]]:
-    model, rows = record.model, []
+    model = record.model
+    rows: list[tuple[str, ...]] = []
     largest = {link.qubits[0]: link for link in reversed(record.links) if link.kept}
     for cluster, fidelity, coherent in zip(
         model.clusters, model.assignment_fidelities, model.coherent_sizes, strict=True

@@ -142,6 +142,16 @@ def submit_circuits(
     return tuple(pending)
 
 
+def check_bound(circuit: QuantumCircuit) -> None:
+    """Refuse a circuit with free parameters."""
+    if circuit.num_parameters:
+        names = ", ".join(parameter.name for parameter in circuit.parameters[:5])
+        raise ValueError(
+            f"The circuit has unbound parameters ({names}"
+            f"{', ...' * (circuit.num_parameters > 5)}). Bind them with assign_parameters."
+        )
+
+
 def _start(run: Run, device: Device, progress: bool, description: str) -> None:
     if progress:
         _announce(run, device, description)
@@ -200,12 +210,7 @@ def _check_run(
             "Give one for each circuit."
         )
     for circuit in circuits:
-        if circuit.num_parameters:
-            names = ", ".join(parameter.name for parameter in circuit.parameters[:5])
-            raise ValueError(
-                f"The circuit has unbound parameters ({names}"
-                f"{', ...' * (circuit.num_parameters > 5)}). Bind them with assign_parameters."
-            )
+        check_bound(circuit)
         sizes = {register.name: register.size for register in circuit.cregs}
         if (bits := sizes.get(own_register(sizes), circuit.num_clbits)) != width:
             raise ValueError(f"A circuit measures {bits} bits, but there are {width} qubits.")

@@ -76,7 +76,7 @@ class Coverage:
         return f"the detector of qubits {cluster} cannot see {name} in any basis; avoid that qubit"
 
     def outcome_duals(self, index: int, letters: str) -> np.ndarray:
-        """``[mitigated outcome, measured outcome]`` for a Z string's qubits, on data of one basis."""
+        """``[mitigated outcome, measured outcome]`` for a Z string's qubits, from Z counts."""
         choices = ["IZ" if letter == "Z" else "I" for letter in reversed(letters)]
         strings = ["".join(own)[::-1] for own in itertools.product(*choices)]
         duals = [np.ones(2 ** len(letters))]
@@ -107,9 +107,9 @@ class Coverage:
         dual = fit_term_dual(strata)
         tolerance = 0 if dual is None else np.clip(dual.spread, *_TAIL_BOUNDS)
         rough = dual is None or dual.tail > _TAIL_WORTH_SAMPLING * tolerance
-        if rough and len(strata.general) >= MANY_CLUSTERS and len(strata.shots):
-            if (sampled := sampled_dual(strata, self.detector.sample(term))) is not None:
-                return sampled
+        may_be_sampled = rough and len(strata.general) >= MANY_CLUSTERS and len(strata.shots)
+        if may_be_sampled and (sampled := sampled_dual(strata, self.detector.sample(term))):
+            return sampled
         if dual is None or dual.tail > tolerance:
             raise MissingSettingError(self._explain_lack(term, strata))
         return dual

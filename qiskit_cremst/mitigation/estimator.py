@@ -38,7 +38,7 @@ from .observables import Sums
 from .plan import Plan
 from .planning import TooFewShots
 
-# Terms can be correlated, which no plan foresees. Past this excess in shot noise, more shots follow.
+# Terms can be correlated, which no plan foresees. Past this excess in noise, more shots follow.
 _TOLERATED_EXCESS = 1.25
 
 
@@ -142,7 +142,7 @@ class MitigatedEstimator(BaseEstimatorV2):
         binding = np.broadcast_to(np.arange(values.size).reshape(values.shape), pub.shape)
         places: dict[int, list[tuple[int, ...]]] = {}
         for place in np.ndindex(pub.shape):
-            places.setdefault(binding[place], []).append(place)
+            places.setdefault(int(binding[place]), []).append(place)
         points = []
         for index, own in places.items():
             sums = Sums.parse([observables[place] for place in own], self._mitigator._detector)

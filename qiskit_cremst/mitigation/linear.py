@@ -84,7 +84,7 @@ class LinearEstimation:
                 warn(
                     f"Observable {row} came out as {self.values[row]:.4g} ± {stds[row]:.2g}, far "
                     f"outside its physical range from {low[row]:g} to {high[row]:g}. The "
-                    "calibration may be stale or of another device: run calibration.check(backend).",
+                    "calibration may be stale or of another device: run its check method.",
                     StaleCalibrationWarning,
                 )
                 return

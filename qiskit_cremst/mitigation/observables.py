@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Number
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from qiskit.primitives import ObservablesArray
@@ -18,8 +18,8 @@ from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliO
 from ..numerics.local_operators import PROJECTOR_LETTERS, Term
 from .detector import Detector
 
-Observable = str | Mapping[Any, complex] | Pauli | SparsePauliOp | SparseObservable
-Observables = Observable | PauliList | Iterable[Observable]
+Observable: TypeAlias = str | Mapping[Any, complex] | Pauli | SparsePauliOp | SparseObservable
+Observables: TypeAlias = Observable | PauliList | Iterable[Observable]
 
 _SINGLE = (str, Mapping, Pauli, SparsePauliOp, SparseObservable)
 _LABEL = re.compile(rf"[IXYZ{re.escape(PROJECTOR_LETTERS)}]+")

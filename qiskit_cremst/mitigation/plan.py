@@ -17,7 +17,7 @@ from ..execution.archive import FilePath
 from ..execution.checkpoint import Checkpoint, rescue_folder
 from ..execution.circuits import BasisLayers
 from ..execution.device import Device
-from ..execution.jobs import Workload, run_circuits, submit_circuits, workload
+from ..execution.jobs import Workload, check_bound, run_circuits, submit_circuits, workload
 from ..execution.labels import format_labels
 from ..numerics.pauli import BASIS_LETTERS
 from .data import RUN_NAME, PauliData, Source, check_layout, unmapped_width
@@ -127,6 +127,7 @@ class Plan:
         source = Source(device.name, device.rep_delay, unmapped_width(circuit))
         check_layout(self._widths, source.unmapped_width)
         circuits = BasisLayers(self._codes, self.qubits, device.target).append_to(circuit)
+        check_bound(circuit)
         warn_if_foreign(self._detector.record, device.name, device.rep_delay)
         with rescue_folder(checkpoint, device) as folder:
             kept = None

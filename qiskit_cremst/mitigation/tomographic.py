@@ -200,7 +200,7 @@ class TomographicEstimation:
                 [self._combine({**self._read, own: self._read[own] + 1}) for own in pieces]
             )
             slopes -= self.values
-            extra += np.maximum(np.vecdot(slopes, excess @ slopes, axis=0), 0)
+            extra += np.maximum((slopes * (excess @ slopes)).sum(axis=0), 0)
         return extra
 
     def _read_off(self, vectors: Iterable[tuple[Block, np.ndarray]]) -> dict[Term, float]:

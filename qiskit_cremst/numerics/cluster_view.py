@@ -15,7 +15,7 @@ from .rows import distinct_rows
 # exact, and lets the terms on a cluster share one matrix inverse.
 _LEVELS_PER_OCTAVE = 2
 _EXACT_RIDGE = 1e-12
-# Where settings are lacking, an exact dual is preferred if its variance is at most this much larger.
+# Where settings are lacking, an exact dual is preferred up to this factor in variance.
 _PRICE_OF_EXACTNESS = 1.5
 
 

@@ -44,7 +44,7 @@ def features(preparations: np.ndarray) -> np.ndarray:
 
 def rotated_qubits(preparations: np.ndarray) -> np.ndarray:
     """``bool[qubit]``: which qubits are ever prepared in other than a basis state."""
-    return (preparations > 1).any(axis=0)
+    return preparations.max(axis=0) > 1
 
 
 def is_complete(preparations: np.ndarray) -> bool:

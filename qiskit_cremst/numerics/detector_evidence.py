@@ -17,6 +17,9 @@ FALSE_COHERENCE_RATE = 1e-3
 _FALSE_DISCOVERY_RATE = 0.25
 # A group that is dropped still widens the error bars if it is this unlikely to be noise.
 _SUSPICIOUS = 0.08
+# The prior is as wide as the data allow at this confidence. Its best estimate would shrink small
+# groups too hard, and the bias would spoil the error bars.
+_PRIOR_CONFIDENCE = 0.99
 # The prior is never narrower than this share of the noise, which keeps the fit well conditioned.
 _LEAST_SIGNAL = 0.05
 
@@ -70,10 +73,10 @@ def weigh_evidence(preparations: np.ndarray, counts: np.ndarray, dispersion: flo
             group = (distance == steps) & (patterns == pattern)
             statistic = np.sum(estimate[group] ** 2 / variance[group])
             freedom = group.sum() * (1 - 1 / size)
-            signal = statistic / freedom - 1
-            prior[group] = max(signal, _LEAST_SIGNAL) * variance[group]
+            generous = statistic / scipy.special.chdtri(freedom, _PRIOR_CONFIDENCE) - 1
+            prior[group] = max(generous, _LEAST_SIGNAL) * variance[group]
             if scipy.special.chdtrc(freedom, statistic) < _SUSPICIOUS:
-                suspected[group] = signal * variance[group]
+                suspected[group] = (statistic / freedom - 1) * variance[group]
             if steps == 0 and len(members) > 1:
                 tests.append(scipy.special.chdtrc(size, statistic))
         touched = places[members[0]]

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .detector_basis import features, terms_to_pauli, terms_within
+from .detector_basis import coherent_places, features, terms_to_pauli, terms_within
 from .pauli import num_qubits, to_pauli
 
 
@@ -41,18 +41,22 @@ class DetectorUncertainty:
 
     @cached_property
     def noise_floor(self) -> np.ndarray:
-        """``[Pauli]``: the Fisher information per shot that mere noise in free terms feigns."""
-        free = np.isinf(self.prior[0])
-        design = features(self.preparations)[:, free]
-        expansion = self._expansion[free]
+        """``[Pauli]``: the Fisher information per shot that mere noise in the fit feigns.
+
+        It counts the terms that are coherent on one qubit at most, as a dead qubit's would be.
+        """
+        places = coherent_places(self.preparations.shape[1])
+        counted = self._kept & (places.sum(axis=1) <= 1)
+        design = features(self.preparations)[:, counted]
+        expansion = self._expansion[counted]
         solved = np.linalg.solve((design.T * self.shots) @ design, expansion)
-        return (len(self.povm) - 1) * np.vecdot(expansion, solved, axis=0)
+        return (len(self.povm) - 1) * (expansion * solved).sum(axis=0)
 
     @cached_property
     def marginal_variances(self) -> np.ndarray:
         """``[outcome, Pauli]``, before the elements are tied to add up to the identity."""
         kept = self._roots.swapaxes(1, 2) @ self._expansion[self._kept]
-        return np.vecdot(kept, kept, axis=1) + self.omitted @ self._expansion**2
+        return (kept**2).sum(axis=1) + self.omitted @ self._expansion**2
 
     def whiten(self, gradients: np.ndarray) -> np.ndarray:
         """``W[b, :]`` such that ``W Wᵀ`` is the covariance of ``Σ gradient · δm``.

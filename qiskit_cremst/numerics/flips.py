@@ -5,7 +5,7 @@ import numpy as np
 from .frame import Frame
 from .pauli import digits
 
-# Flips within the 3^n settings cost nothing, so a small gain is enough. Repeats triple the circuits.
+# Flips within the 3^n settings cost nothing, so a small gain is enough. Repeats cost circuits.
 _GAIN_FOR_FLIPS = 1.04
 _GAIN_FOR_REPEATS = 1.1
 # Larger clusters have so many settings that random flips are nearly the best.

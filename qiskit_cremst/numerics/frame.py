@@ -146,6 +146,18 @@ class Frame:
     def _flipped_information(self) -> np.ndarray:
         return self._mean_information(len(BASIS_LETTERS))
 
+    @cached_property
+    def _feigned_information(self) -> np.ndarray:
+        """``[Pauli]``: a bound on the information that the calibration's noise alone would give."""
+        floor = np.full(self.size**2, _LEAST_INFORMATION)
+        if self.uncertainty is not None:
+            noise = np.abs(frame_matrix(self.uncertainty.noise_floor[None], self.plain_settings))
+            mean, square = noise[:, 0, 1:].mean(axis=0), (noise[:, 0, 1:] ** 2).mean(axis=0)
+            # Satterthwaite's degrees of freedom; a string of weight w meets 3^w coefficients.
+            freedom = (self.size - 1) * 3 ** pauli_weights(self.qubits)[1:] * mean**2 / square
+            floor[1:] += mean * scipy.special.chdtri(freedom, _CHANCE_OF_FEIGNED_SIGHT) / freedom
+        return floor
+
     def _mean_information(self, letters: int) -> np.ndarray:
         """The mean over all settings of the first few letters, taken one qubit at a time."""
         shuffles = frame_matrix(np.eye(4), np.arange(letters)[:, None])
@@ -159,12 +171,7 @@ class Frame:
 
     def _weak_directions(self, information: np.ndarray) -> np.ndarray:
         """Where the information is no more than the calibration's noise could feign."""
-        floor = np.full(len(information), _LEAST_INFORMATION)
-        if self.uncertainty is not None:
-            freedom = self.size - 1
-            margin = scipy.special.chdtri(freedom, _CHANCE_OF_FEIGNED_SIGHT) / freedom
-            noise = frame_matrix(self.uncertainty.noise_floor[None], self.plain_settings)
-            floor[1:] += margin * np.abs(noise[:, 0, 1:]).mean(axis=0)
+        floor = self._feigned_information
         try:
             np.linalg.cholesky(information - np.diag(floor))
         except np.linalg.LinAlgError:

@@ -14,7 +14,8 @@ from .pair_tallies import PairTallies
 
 # The chance of any false link on a whole device, shared between the two tests.
 FALSE_LINK_RATE = 1e-3
-_MOST_SOURCES = 4
+# With more, drift could pass for crosstalk: a model with a rate for each circuit explains anything.
+_MOST_SOURCES = 3
 _LARGEST_CONDITION = 6
 # A source must explain a qubit's mean this much better than any rival: a likelihood ratio of 1000.
 _LEAD_OVER_RIVALS = 2 * np.log(1000)
@@ -111,7 +112,7 @@ class _MeanModel:
         return cls(rates, len(distinct), 2 * float(deviance))
 
     def scores(self, tallies: PairTallies, qubit: int) -> np.ndarray:
-        """``[candidate]``: about how much of the deviance each other qubit's preparation explains."""
+        """``[candidate]``: about how much deviance each qubit's preparation would explain."""
         shots, own = tallies.shots, tallies.indicators[:, qubit]
         residual = tallies.ones[:, qubit] - shots * self.rates
         variance = shots * self.rates * (1 - self.rates)

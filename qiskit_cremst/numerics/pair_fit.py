@@ -30,7 +30,7 @@ class PairFits:
 
     pairs: np.ndarray
     coefficients: np.ndarray
-    povms: np.ndarray | None
+    povms: np.ndarray
     converged: bool
 
 
@@ -50,7 +50,7 @@ def pair_tasks(tallies: PairTallies) -> Iterator[PairTask]:
 
     for block in tallies.blocks():
         counts, pairs = block.counts(), np.column_stack([block.first, block.second])
-        kinds = np.array([kind_of(occupied) for occupied in counts.any(axis=2)])
+        kinds = np.array([kind_of(occupied) for occupied in counts.sum(axis=2) > 0])
         for kind in np.unique(kinds[kinds >= 0]):
             members = np.flatnonzero(kinds == kind)
             terms = terms_within(digits(kind, 2, 2).astype(bool))
@@ -68,4 +68,6 @@ def fit_pairs(task: PairTask, *, likelihood: bool, keep_povms: bool) -> PairFits
         povms = povms_from_terms(least_squares(design, task.counts), task.terms)
         converged = np.ones(1, bool)
     coefficients = directed_coefficients(povms)
-    return PairFits(task.pairs, coefficients, povms if keep_povms else None, bool(converged.all()))
+    return PairFits(
+        task.pairs, coefficients, povms if keep_povms else povms[:0].copy(), bool(converged.all())
+    )

@@ -48,7 +48,7 @@ class PairProducts:
     def balanced(self) -> np.ndarray:
         """``bool[factor, factor]``: whether the product is unbiased.
 
-        The bias is the covariance, over the circuits, of the operators that the two factors measure.
+        The bias is the covariance, over the circuits, of the operators that the factors measure.
         It vanishes for a random pair of states only if it does for all.
         """
         rng, means = np.random.default_rng(0), []

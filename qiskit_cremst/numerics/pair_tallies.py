@@ -45,8 +45,8 @@ class PairTallies:
             ones[circuit] = gram.diagonal()
             slots = np.arange(width) * count + row
             both[np.ix_(slots, slots)] += gram
-        both = both.reshape(width, count, width, count)
-        return cls(alphabet, letters, table.shots.astype(float), ones, both)
+        by_cell = both.reshape(width, count, width, count)
+        return cls(alphabet, letters, table.shots.astype(float), ones, by_cell)
 
     @property
     def width(self) -> int:

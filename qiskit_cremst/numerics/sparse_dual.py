@@ -16,7 +16,8 @@ from .pauli import digits
 from .rows import distinct_rows
 from .term_dual import Strata, TermDual
 
-_NEGLIGIBLE = 1e-5
+_LIGHT, _NEGLIGIBLE = 1e-2, 1e-5
+_PRICE_OF_A_FLIP = 1.25
 _DRAWS = 2**16
 LEAST_SAMPLE = 32
 
@@ -56,14 +57,20 @@ class SparseDuals:
         """The dual with the least summed amplitude; among equals, the nearest to ``anchor``."""
         view = self.view
         distance = (view.settings % 3 != anchor).sum(axis=1)
-        shots = 0.05**distance * 0.5 ** (view.settings > 2).sum(axis=1)
+        flips = (view.settings > 2).sum(axis=1)
+        shots, price = 0.05**distance * 0.1**flips, _PRICE_OF_A_FLIP**flips
         # Shots in proportion to the amplitudes minimise the variance. A higher power then starves
         # the settings that only repeat what another one does.
-        for power in [1] * (8 if view.frame.needs_flips else 2) + [1.5, 1.5, 1.5, 1.5]:
+        for power in [1] * (16 if view.frame.needs_flips else 2) + [1.5, 1.5, 1.5, 1.5]:
             amplitudes = np.sqrt(view.powers(view.dual(letters, shots, exact=True)))
-            shots = np.maximum((amplitudes / max(amplitudes.max(), 1e-300)) ** power, 1e-7)
-        needed = amplitudes >= _NEGLIGIBLE * amplitudes.max()
-        dual = view.dual(letters, needed * (amplitudes + 1e-300), exact=True)
+            shots = np.maximum((amplitudes / price / max(amplitudes.max(), 1e-300)) ** power, 1e-9)
+        # Light settings go where the others make up for them exactly; negligible ones go anyway.
+        for cutoff in (_LIGHT, _NEGLIGIBLE):
+            needed = amplitudes >= cutoff * amplitudes.max()
+            dual = view.dual(letters, needed * (amplitudes + 1e-300), exact=True)
+            lacking = np.linalg.norm(view.operators(dual).sum(axis=0) - view.target(letters))
+            if lacking < 1e-8 and np.sqrt(view.powers(dual)).sum() < 1.05 * amplitudes.sum():
+                break
         amplitudes = np.sqrt(view.powers(dual))
         order = np.argsort(-amplitudes.round(9), kind="stable")[: needed.sum()]
         sizes = np.sqrt(view.squared_sizes(letters, dual))

@@ -32,7 +32,7 @@ class Likelihood:
 
     def astype(self, dtype: type) -> "Likelihood":
         """A copy that computes in another precision."""
-        frames = [frame.astype(dtype) for frame in self.frames]
+        frames: list[np.ndarray] = [frame.astype(dtype) for frame in self.frames]
         return Likelihood(frames, self.cells, self.counts.astype(dtype))
 
     def probabilities(self, vectors: np.ndarray) -> np.ndarray:
@@ -81,7 +81,7 @@ def fit_state(
     counts = likelihood.counts
 
     def vector_of(point: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        root = point.view(complex_).reshape(size, size)
+        root: np.ndarray = point.view(complex_).reshape(size, size)
         vector = to_pauli(root @ root.conj().T)
         return vector[None] / vector[0], root, vector[0]
 

@@ -1,8 +1,8 @@
 """The linear estimator of one term, for whatever settings the data have.
 
 The estimate is ``Σ_shots weight[circuit] Π_clusters dual[setting, outcome]``. The circuits that
-agree on the term's clusters form a *stratum*, and each stratum enters with its mean, so the estimate
-is unbiased for any shots as long as no needed stratum is empty.
+agree on the term's clusters form a *stratum*, and each stratum enters with its mean, so the
+estimate is unbiased for any shots as long as no needed stratum is empty.
 """
 
 from __future__ import annotations

@@ -1,0 +1,47 @@
+"""Error bars against the scatter of repeated runs. benchmarks/coverage.py measures more cases."""
+
+import numpy as np
+import pytest
+from qiskit.quantum_info import DensityMatrix, SparsePauliOp
+
+from qiskit_cremst import Mitigator, ReadoutModel
+from qiskit_cremst.simulation import flip_povm, random_povm
+
+from ..reference import calibration_of, expectations, product_state, run_plan
+
+BLURRED = 0.9 * random_povm(1, 0.4, seed=1) + 0.05 * np.eye(2)
+MODEL = ReadoutModel([(0,), (1,)], [BLURRED, flip_povm(0.04, 0.1)])
+STATE = DensityMatrix(0.8 * product_state("a0").data + 0.05 * np.eye(4))
+# The terms of the sum lie in different connected clusters, and are strongly correlated.
+OBSERVABLES = [SparsePauliOp("XZ"), SparsePauliOp(["ZI", "ZZ"], [1, 1])]
+
+
+def scores(method, calibration_shots, runs):
+    """Each run's errors, in units of its own error bars."""
+    found = []
+    for seed in range(runs):
+        calibration = calibration_of(MODEL, calibration_shots, seed=seed)
+        mitigator = Mitigator(calibration, method, seed=seed)
+        data = run_plan(MODEL, STATE, mitigator.plan(OBSERVABLES, 50_000), seed=10**6 + seed)
+        result = mitigator.estimate(data, OBSERVABLES)
+        found.append((result.values - expectations(STATE, OBSERVABLES)) / result.stds)
+    return np.array(found)
+
+
+@pytest.mark.parametrize("calibration_shots", [10**6, 1000])
+def test_linear_intervals_cover_the_truth(calibration_shots):
+    coverage = (np.abs(scores("linear", calibration_shots, 400)) < 1.96).mean(axis=0)
+    assert ((coverage >= 0.92) & (coverage <= 0.98)).all()
+
+
+@pytest.mark.parametrize("method", ["likelihood", "bayes"])
+@pytest.mark.parametrize("calibration_shots", [10**6, 1000])
+def test_state_fits_have_the_linear_error_bars_far_from_pure_states(method, calibration_shots):
+    calibration = calibration_of(MODEL, calibration_shots, seed=0)
+    data = run_plan(MODEL, STATE, Mitigator(calibration).plan(OBSERVABLES, 50_000), seed=0)
+    ours, linear = (
+        Mitigator(calibration, m).estimate(data, OBSERVABLES) for m in (method, "linear")
+    )
+    assert ours.stds == pytest.approx(linear.stds, rel=0.3)
+    exact = Mitigator(calibration.model, method).estimate(data, OBSERVABLES)
+    assert calibration_shots > 1000 or (ours.stds > 1.1 * exact.stds).all()
