@@ -10,7 +10,7 @@ from ..calibration.protocol import DEFAULT_SHOTS, calibrate, preview_calibration
 from ..calibration.result import Calibration
 from ..calibration.summary import as_text, printable
 from ..limits import MAX_CLUSTER_SIZE
-from .devices import fake_backend, ibm_backend
+from .devices import fake_simulator, ibm_backend
 from .files import check_output, load_counts
 from .messages import UsageError, report
 from .values import file_path, qubit_list, seed_number, shot_count
@@ -119,7 +119,7 @@ def _analyse(options: Namespace) -> Calibration:
 def _measure(options: Namespace) -> Calibration | None:
     """The calibration, or nothing after a dry run."""
     if options.fake is not None:
-        backend = fake_backend(options.fake)
+        backend = fake_simulator(options.fake)
     else:
         backend = ibm_backend(options.ibm, options.account)
     qubits = options.qubits or range(backend.num_qubits)

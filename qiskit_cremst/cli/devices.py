@@ -6,6 +6,7 @@ from typing import Any
 
 from qiskit.providers import BackendV2
 
+from ..model import ReadoutModel
 from .messages import UsageError
 
 
@@ -18,6 +19,16 @@ def fake_backend(name: str) -> BackendV2:
             f"There is no fake device {name!r}. Choose from {', '.join(close or sorted(classes))}."
         )
     return classes[key]()
+
+
+def fake_simulator(name: str) -> BackendV2:
+    """A fake device's name, gates and noise, on a simulator that is fast for a large one too."""
+    from ..simulation import ReadoutSimulator
+
+    backend = fake_backend(name)
+    simulator = ReadoutSimulator.from_backend(backend, ReadoutModel.ideal([0]))
+    simulator.name = backend.name
+    return simulator
 
 
 def snapshot_of(name: str | None) -> BackendV2 | None:
