@@ -82,7 +82,8 @@ class Recorder(BaseSamplerV2):
 def state_fit(sizes: tuple[int, ...], shots: int) -> Result:
     model, width = model_of(sizes), sum(sizes)
     circuit = QuantumCircuit(width)
-    circuit.unitary(random_unitary(2**width, seed=0), range(width))
+    for seed, first in enumerate([*range(width - 1)] * 3):
+        circuit.unitary(random_unitary(4, seed=seed), [first, first + 1])
     plan = Mitigator(model).plan("Z" * width, shots)
     data = plan.run(circuit, BlockSampler(model, seed=0), progress=False)
     repeats = 5 if width < 8 else 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..exceptions import StaleCalibrationWarning, warn
 from ..numerics.detector_basis import rotated_qubits
-from ..numerics.detector_fit import ClusterTally
+from ..numerics.detector_fit import tally_clusters
 from ..numerics.drift import misfit
 from ..numerics.links import find_edges
 from ..numerics.pair_tallies import PairTallies
@@ -91,9 +91,9 @@ def drift_report(
 ) -> DriftReport:
     """Compare counts on the record's qubits with its model."""
     clusters, entries = record.model.clusters, []
-    for cluster, detector in zip(clusters, record.detectors, strict=True):
-        columns = [record.qubits.index(qubit) for qubit in cluster]
-        found = misfit(detector, ClusterTally.of(table, codes, columns))
+    columns = [[record.qubits.index(qubit) for qubit in cluster] for cluster in clusters]
+    misfits = map(misfit, record.detectors, tally_clusters(table, codes, columns))
+    for cluster, found in zip(clusters, misfits, strict=True):
         drifted = found.p_value * len(clusters) < _FALSE_ALARM_RATE and found.shift > tolerance
         entries.append(ClusterDrift(cluster, found.shift, found.significance, drifted))
     known = {link.qubits for link in record.links}

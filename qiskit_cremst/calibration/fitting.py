@@ -10,7 +10,7 @@ import numpy as np
 from ..execution.progress import track
 from ..model import ReadoutModel
 from ..numerics.detector_basis import is_complete
-from ..numerics.detector_fit import ClusterTally, coherent_qubits, fit_detector
+from ..numerics.detector_fit import ClusterTally, coherent_qubits, fit_detector, tally_clusters
 from ..numerics.links import Edge
 from ..numerics.shots import ShotTable
 from .options import cluster_columns
@@ -37,7 +37,7 @@ def fit_record(
             _check_complete(codes, own, cluster)
     clusters = _physical(columns, qubits)
 
-    tallies = [ClusterTally.of(table, codes, own) for own in columns]
+    tallies = tally_clusters(table, codes, columns)
     supported = options.detector_fit == "supported"
     coherent = coherent_qubits(tallies) if supported else [None] * len(tallies)
     jobs = track(
@@ -113,7 +113,7 @@ def _link_warnings(record: Record) -> Iterable[str]:
         yield (
             "The preparations are not informationally complete on the clusters that "
             f"{_name(unmeasured)} would form, so that crosstalk is not mitigated. Run a second "
-            "stage on the calibration's suggested_clusters."
+            "stage, or calibrate again, with clusters=calibration.suggested_clusters."
         )
     if separated := [link for link in cut if link not in unmeasured]:
         options = record.origin.options

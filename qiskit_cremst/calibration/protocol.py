@@ -21,7 +21,7 @@ from ..execution.device import Device
 from ..execution.jobs import Workload, run_circuits, submit_circuits, workload
 from ..execution.labels import format_labels, parse_preparations
 from ..limits import MAX_SHOTS
-from ..numerics.detector_fit import ClusterTally, coherent_qubits
+from ..numerics.detector_fit import coherent_qubits, tally_clusters
 from ..numerics.pauli import PREPARATION_LETTERS
 from . import design
 from .options import FITTING_OPTIONS, cluster_columns, options_without, parse_options
@@ -217,7 +217,7 @@ class _Run:
         clusters = survey.clusters()
         # Crosstalk looks coherent on a lone qubit, so test the largest groups that the data allow.
         tested = survey.clusters(first.codes)
-        flags = coherent_qubits([ClusterTally.of(first.table, first.codes, own) for own in tested])
+        flags = coherent_qubits(tally_clusters(first.table, first.codes, tested))
         coherent = {c for own, flag in zip(tested, flags, strict=True) if flag.any() for c in own}
         classical = sum(len(own) for own in clusters if coherent.isdisjoint(own)) / len(self.qubits)
         return design.cluster_stage(clusters, self.shots - int(first.table.shots.sum()), classical)

@@ -44,10 +44,9 @@ def fit_stages(
     """Pool the stages. Statistical clustering looks again at all the data, with more power."""
     codes = np.concatenate([stage.codes for stage in stages])
     table = ShotTable.concatenate([stage.table for stage in stages])
-    if options.clustering == "statistical":
-        survey = Survey(table, codes, options, progress)
-    else:
-        survey = Survey(stages[0].table, stages[0].codes, options, progress)
+    survey = Survey(stages[0].table, stages[0].codes, options, progress)
+    if options.clustering == "statistical" and len(stages) > 1:
+        survey = Survey(table, codes, options, progress, first_stage=survey)
     return fit_record(table, codes, qubits, survey, origin)
 
 

@@ -28,6 +28,7 @@ class Survey:
     options: CalibrationOptions
     progress: bool = False
     keep_pair_povms: bool = False
+    first_stage: Survey | None = None
 
     @cached_property
     def edges(self) -> list[Edge]:
@@ -78,9 +79,24 @@ class Survey:
             return small and (prepared is None or is_complete(prepared[:, columns]))
 
         if self.options.clustering == "statistical" or self.table.width == 1:
-            return merge_edges(self.table.width, self.edges, allowed)
+            return merge_edges(self._start, self.edges, allowed)
         symmetric = (self.directed_coefficients + self.directed_coefficients.T) / 2
         return cut_tree(linkage_tree(symmetric, self.options.linkage), self.threshold, allowed)
+
+    @cached_property
+    def _start(self) -> Clusters:
+        """Single qubits; or the first stage's clusters, if others would not be determined.
+
+        Where the cap cuts, more data can rank near-equal links anew, and so pick clusters that the
+        second stage did not prepare.
+        """
+        alone: Clusters = [(column,) for column in range(self.table.width)]
+        if self.first_stage is None:
+            return alone
+        found = merge_edges(alone, self.edges, lambda c: len(c) <= self.options.max_cluster_size)
+        if all(is_complete(self.codes[:, columns]) for columns in found):
+            return alone
+        return self.first_stage.clusters(self.codes)
 
     @cached_property
     def _tallies(self) -> PairTallies:

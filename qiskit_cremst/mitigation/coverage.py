@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from functools import cache, lru_cache
 
 import numpy as np
@@ -10,9 +11,9 @@ import numpy as np
 from ..exceptions import MissingSettingError
 from ..numerics.cluster_view import ClusterView
 from ..numerics.frame import BLIND_SHARE
-from ..numerics.local_operators import NATURAL_BASIS, Term, is_natural, pauli_expansion, weight
+from ..numerics.local_operators import NATURAL_BASIS, Term, pauli_expansion, weight
 from ..numerics.pauli import BASIS_LETTERS, walsh
-from ..numerics.sparse_dual import sampled_dual
+from ..numerics.sparse_dual import planned_dual, sampled_dual
 from ..numerics.term_dual import MANY_CLUSTERS, Strata, TermDual, fit_term_dual
 from .detector import Detector, abridge
 
@@ -20,6 +21,7 @@ from .detector import Detector, abridge
 # bias then goes into the error bar.
 _TAIL_BOUNDS = (1e-3, 0.25)
 _TAIL_WORTH_SAMPLING = 0.5
+_ANCHORS_TRIED = 16
 _BYTES_OF_CACHED_WEIGHTS = 2**28
 
 
@@ -104,23 +106,36 @@ class Coverage:
     def _dual(self, term: Term) -> TermDual:
         """A term's linear estimator. Raises `MissingSettingError` if there is none."""
         strata = Strata([(self.view(index), letters) for index, letters in term], self.shots)
-        dual = fit_term_dual(strata)
-        tolerance = 0 if dual is None else np.clip(dual.spread, *_TAIL_BOUNDS)
-        rough = dual is None or dual.tail > _TAIL_WORTH_SAMPLING * tolerance
-        may_be_sampled = rough and len(strata.general) >= MANY_CLUSTERS and len(strata.shots)
+        fitted = fit_term_dual(strata)
+        long = len(strata.general) >= MANY_CLUSTERS and len(strata.shots)
+        may_be_sampled = long and not _is_close(fitted, _TAIL_WORTH_SAMPLING)
         if may_be_sampled and (sampled := sampled_dual(strata, self.detector.sample(term))):
             return sampled
-        if dual is None or dual.tail > tolerance:
-            raise MissingSettingError(self._explain_lack(term, strata))
-        return dual
+        # The fitted duals can miss where a plan's own do not, so that a plan is never refused.
+        for dual in itertools.chain([fitted], self._planned_duals(term, strata)):
+            if dual is not None and _is_close(dual, 1.0):
+                return dual
+        raise MissingSettingError(self._explain_lack(term, strata))
+
+    def _planned_duals(self, term: Term, strata: Strata) -> Iterator[TermDual | None]:
+        """The sparse duals around each natural stratum, those with the most shots first."""
+        general = [part for part in term if not self.detector.frames[part[0]].is_direct]
+        natural = np.flatnonzero(strata.natural)
+        for stratum in natural[np.argsort(-strata.shots[natural], kind="stable")[:_ANCHORS_TRIED]]:
+            sparse = [
+                self.detector.sparse_duals(index).near(
+                    letters, tuple((self.view(index).settings[own] % 3).tolist())
+                )
+                for (index, letters), own in zip(general, strata.settings[stratum], strict=True)
+            ]
+            yield planned_dual(strata, sparse)
 
     def _explain_lack(self, term: Term, strata: Strata) -> str:
         detector = self.detector
         letters = zip(detector.qubits_of(term), "".join(own for _, own in term), strict=True)
         setting = {qubit: NATURAL_BASIS[letter] for qubit, letter in letters if letter != "I"}
-        natural = strata.product([is_natural(own, view.settings) for view, own in strata.general])
         remedy = "Measure the bases of Mitigator.plan for these observables."
-        if natural.any():
+        if strata.natural.any():
             sample = detector.sample(term)
             choices = sample.choices[np.argmin(sample.locate(strata) >= 0)]
             general = [index for index, _ in term if not detector.frames[index].is_direct]
@@ -136,3 +151,8 @@ class Coverage:
             f"The data lack a setting that {detector.describe(term)} needs: the basis {label} on "
             f"qubits {qubits}, the first of them rightmost. {remedy}"
         )
+
+
+def _is_close(dual: TermDual | None, share: float) -> bool:
+    """Whether the likely bias is within this share of what is tolerated."""
+    return dual is not None and dual.tail <= share * np.clip(dual.spread, *_TAIL_BOUNDS)

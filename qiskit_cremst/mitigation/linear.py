@@ -84,7 +84,8 @@ class LinearEstimation:
                 warn(
                     f"Observable {row} came out as {self.values[row]:.4g} ± {stds[row]:.2g}, far "
                     f"outside its physical range from {low[row]:g} to {high[row]:g}. The "
-                    "calibration may be stale or of another device: run its check method.",
+                    "calibration may be stale, or may leave out crosstalk or coherent errors: "
+                    "read its warnings, and run its check method.",
                     StaleCalibrationWarning,
                 )
                 return

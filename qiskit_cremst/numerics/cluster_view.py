@@ -15,6 +15,8 @@ from .rows import distinct_rows
 # exact, and lets the terms on a cluster share one matrix inverse.
 _LEVELS_PER_OCTAVE = 2
 _EXACT_RIDGE = 1e-12
+# What a unit of variance weighs against a unit of squared bias, where a dual cannot be exact.
+VARIANCE_PER_BIAS = 0.1
 # Where settings are lacking, an exact dual is preferred up to this factor in variance.
 _PRICE_OF_EXACTNESS = 1.5
 
@@ -129,7 +131,7 @@ class ClusterView:
         rows = self.visible(rows.reshape(-1, rows.shape[2]))
         ridge = {
             "exact": _EXACT_RIDGE * shots.sum(),
-            "ridge": max(1, _EXACT_RIDGE * shots.sum()),
+            "ridge": max(VARIANCE_PER_BIAS, _EXACT_RIDGE * shots.sum()),
             "state": 3.0 ** pauli_weights(self.frame.qubits) + _EXACT_RIDGE * shots.sum(),
         }[kind]
         information = rows.T @ rows

@@ -10,6 +10,7 @@ from functools import cache, reduce
 import numpy as np
 
 from .pauli import PREPARATION_VECTORS, digits, from_pauli, kron_rows
+from .rows import distinct_rows
 
 _TO_PAULI = np.array([[0.5, 0, 0, 0.5], [0, 1, 0, 0], [0, 0, 1, 0], [0.5, 0, 0, -0.5]])
 
@@ -49,7 +50,7 @@ def rotated_qubits(preparations: np.ndarray) -> np.ndarray:
 
 def is_complete(preparations: np.ndarray) -> bool:
     """Whether the rows determine a detector, classical on the qubits that stay in basis states."""
-    rows = np.unique(preparations, axis=0)
+    rows = preparations[distinct_rows(preparations)[0]]
     terms = terms_within(rotated_qubits(rows))
     if len(rows) < terms.sum():
         return False

@@ -13,6 +13,7 @@ from .detector_basis import features, rotated_qubits, terms_within
 from .detector_evidence import Evidence, select_coherent, weigh_evidence
 from .detector_likelihood import fit_povms
 from .detector_uncertainty import DetectorUncertainty
+from .rows import distinct_rows
 from .shots import ShotTable
 
 
@@ -30,18 +31,23 @@ class ClusterTally:
     counts: np.ndarray
     dispersion: float
 
-    @classmethod
-    def of(cls, table: ShotTable, codes: np.ndarray, columns: Sequence[int]) -> ClusterTally:
-        """Tally some columns, given every circuit's preparation codes."""
-        by_circuit = table.tally(columns, np.arange(table.num_circuits))
-        preparations, row = np.unique(codes[:, columns], axis=0, return_inverse=True)
-        counts = np.zeros((len(preparations), by_circuit.shape[1]))
-        np.add.at(counts, row, by_circuit)
-        return cls(preparations, counts, _dispersion(by_circuit, counts, row))
-
     @cached_property
     def evidence(self) -> Evidence:
         return weigh_evidence(self.preparations, self.counts, self.dispersion)
+
+
+def tally_clusters(
+    table: ShotTable, codes: np.ndarray, clusters: Sequence[Sequence[int]]
+) -> list[ClusterTally]:
+    """Tally each group of columns, given every circuit's preparation codes."""
+    tallies = []
+    for columns, by_circuit in zip(clusters, table.tallies(clusters), strict=True):
+        first, row = distinct_rows(codes[:, columns])
+        counts = np.zeros((len(first), by_circuit.shape[1]))
+        np.add.at(counts, row, by_circuit)
+        dispersion = _dispersion(by_circuit, counts, row)
+        tallies.append(ClusterTally(codes[np.ix_(first, columns)], counts, dispersion))
+    return tallies
 
 
 def coherent_qubits(tallies: Sequence[ClusterTally]) -> list[np.ndarray]:

@@ -55,23 +55,22 @@ class DetectorUncertainty:
     @cached_property
     def marginal_variances(self) -> np.ndarray:
         """``[outcome, Pauli]``, before the elements are tied to add up to the identity."""
-        kept = self._roots.swapaxes(1, 2) @ self._expansion[self._kept]
-        return (kept**2).sum(axis=1) + self.omitted @ self._expansion**2
+        return (self._pauli_roots**2).sum(axis=2) + self.omitted @ self._expansion**2
 
     def whiten(self, gradients: np.ndarray) -> np.ndarray:
         """``W[b, :]`` such that ``W Wᵀ`` is the covariance of ``Σ gradient · δm``.
 
         The gradients are ``[b, outcome, Pauli]``.
         """
-        by_term = (gradients @ self._expansion.T).swapaxes(0, 1)
-        whitened = by_term[..., self._kept] @ self._roots
+        by_outcome = np.ascontiguousarray(gradients.swapaxes(0, 1))
+        whitened = by_outcome @ self._pauli_roots
         shared = (whitened @ self._roots.swapaxes(1, 2)).sum(axis=0) @ self._coupling
         whitened -= shared @ self._roots
-        centred = by_term - (self._omitted_shares[:, None, :] * by_term).sum(axis=0)
-        omitted = (np.sqrt(self.omitted)[:, None, :] * centred)[..., self.omitted.any(axis=0)]
-        return (
-            np.concatenate([whitened, omitted], axis=2).swapaxes(0, 1).reshape(len(gradients), -1)
-        )
+        allowed = self.omitted.any(axis=0)
+        by_term = by_outcome @ self._expansion[allowed].T
+        by_term -= (self._omitted_shares[:, None, allowed] * by_term).sum(axis=0)
+        by_term *= np.sqrt(self.omitted[:, None, allowed])
+        return np.concatenate([*whitened, *by_term], axis=1)
 
     def variance(self, gradients: np.ndarray) -> np.ndarray:
         """The variance of ``Σ gradient · δm``, for gradients ``[b, outcome, Pauli]``."""
@@ -113,6 +112,10 @@ class DetectorUncertainty:
             information = (design.T * (self.shots / column)) @ design + np.diag(1 / prior)
             roots.append(np.linalg.inv(np.linalg.cholesky(information)).T)
         return np.array(roots)
+
+    @cached_property
+    def _pauli_roots(self) -> np.ndarray:
+        return self._expansion[self._kept].T @ self._roots
 
     @cached_property
     def _coupling(self) -> np.ndarray:

@@ -36,7 +36,7 @@ class Factor:
         if self.shots is not None:
             state = self.view.state_estimate(self.shots, frequencies)
             source, sign = self._rotations
-            return self.dual.T @ (state[:, source] * sign)
+            return self.dual.T @ (state.take(source, axis=1) * sign)
         gradients = np.zeros((len(frequencies), frame.size, frame.size**2))
         z_values = frequencies @ (frame.inverse_assignment.T @ walsh(frame.qubits))
         gradients[..., ~coherent_places(frame.qubits).any(axis=1)] = self.dual.T @ z_values

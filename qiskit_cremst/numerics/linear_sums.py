@@ -32,26 +32,23 @@ class Cells:
     ) -> None:
         self.table, self.views = table, views
         joint_size = math.prod(view.frame.size for view in views)
-        self._cell_of_row: np.ndarray | None = None
-        if 2 * joint_size * table.num_circuits <= table.packed.shape[1]:
-            self._cell_of_row = table.per_row(np.arange(table.num_circuits) * joint_size)
-            self._cell_of_row += table.outcomes([column for own in columns for column in own])
-            self._lengths = np.full(table.num_circuits, joint_size)
-            self.counts = np.bincount(self._cell_of_row, table.weights, self._lengths.sum())
-            joint = np.tile(np.arange(joint_size), table.num_circuits)
-            shifts = np.cumsum([0, *map(len, columns)])
+        self._columns = [column for own in columns for column in own]
+        self._pooled = 2 * joint_size * table.num_circuits <= table.packed.shape[1]
+        if self._pooled:
+            self.lengths = np.full(table.num_circuits, joint_size)
+            self.counts = table.tally(self._columns).ravel()
+            joint, shifts = np.arange(joint_size), np.cumsum([0, *map(len, columns)])
             self._outcomes = [
-                joint >> shift & view.frame.size - 1
+                np.tile(joint >> shift & view.frame.size - 1, table.num_circuits)
                 for view, shift in zip(views, shifts, strict=False)
             ]
         else:
-            self._lengths, self.counts = np.diff(table.offsets), table.row_weights
+            self.lengths, self.counts = np.diff(table.offsets), table.row_weights.astype(float)
             self._outcomes = [table.outcomes(own) for own in columns]
-        self.counts = self.counts.astype(float)
 
     def contributions(self, term: TermDual) -> np.ndarray:
         """What one shot in each cell adds to a term's estimate."""
-        product = np.repeat(term.weights, self._lengths)
+        product = np.repeat(term.weights, self.lengths)
         for factor, slots in zip(term.factors, self._slots, strict=True):
             product *= _without_zeros(factor.dual).take(slots)
         return product
@@ -66,11 +63,14 @@ class Cells:
 
     def per_circuit(self, per_cell: np.ndarray) -> np.ndarray:
         """The sum over each circuit's cells."""
-        return np.add.reduceat(per_cell, np.cumsum(self._lengths) - self._lengths)
+        return np.add.reduceat(per_cell, np.cumsum(self.lengths) - self.lengths)
 
     def per_row(self, per_cell: np.ndarray) -> np.ndarray:
         """Each row's entry."""
-        return per_cell if self._cell_of_row is None else per_cell.take(self._cell_of_row)
+        if not self._pooled:
+            return per_cell
+        starts = np.arange(0, len(per_cell), self.lengths[0], np.min_scalar_type(len(per_cell)))
+        return per_cell.take(self.table.per_row(starts) + self.table.outcomes(self._columns))
 
     @cached_property
     def _slots(self) -> list[np.ndarray]:
@@ -78,8 +78,7 @@ class Cells:
         # A term on hundreds of clusters would not fit in memory with full-width indices.
         dtype = np.intp if len(self.views) <= 4 else np.int32
         return [
-            np.repeat((view.setting_of_circuit * view.frame.size).astype(dtype), self._lengths)
-            + own
+            np.repeat((view.setting_of_circuit * view.frame.size).astype(dtype), self.lengths) + own
             for view, own in zip(self.views, self._outcomes, strict=True)
         ]
 
@@ -89,7 +88,8 @@ class SumOfTerms:
     """Gathers an observable's terms, and gives its variance with all their covariances."""
 
     table: ShotTable
-    _per_row: np.ndarray | float = 0.0
+    _first: tuple[Cells, np.ndarray] | None = None
+    _per_row: np.ndarray | None = None
     _left_out: np.ndarray | float = 0.0
     _gradients: dict[ClusterView, np.ndarray] = field(default_factory=dict)
     _unmeasured: float = 0.0
@@ -113,16 +113,30 @@ class SumOfTerms:
                 gradient = coefficient * factor.gradients(own[None])
                 self._gradients[factor.view] = gradient + self._gradients.get(factor.view, 0)
                 self._unmeasured += coefficient**2 * room * factor.unmeasured_variance
+        # Single shots are needed only for the covariance between different sets of clusters.
+        if self._first is None:
+            self._first = cells, per_cell
+            return
+        if self._per_row is None:
+            self._per_row = self._first[0].per_row(self._first[1])
         self._per_row += cells.per_row(per_cell)
 
     @property
     def shot_variance(self) -> float:
         """From the sample variance of the per-shot sum within each circuit."""
-        table, starts = self.table, self.table.offsets[:-1]
-        weights, shots = table.row_weights, table.shots
+        assert self._first is not None
+        cells, values = self._first
+        counts, lengths, shots = cells.counts, cells.lengths, self.table.shots
+        if self._per_row is not None:
+            values, counts, lengths = (
+                self._per_row,
+                self.table.row_weights,
+                np.diff(self.table.offsets),
+            )
+        starts = np.cumsum(lengths) - lengths
         # A circuit of one shot has no sample variance; its square is an upper bound on average.
-        means = np.add.reduceat(weights * self._per_row, starts) / shots * (shots > 1)
-        squares = np.add.reduceat(weights * (self._per_row - table.per_row(means)) ** 2, starts)
+        means = np.add.reduceat(counts * values, starts) / shots * (shots > 1)
+        squares = np.add.reduceat(counts * (values - np.repeat(means, lengths)) ** 2, starts)
         return float(squares @ (shots / np.maximum(shots - 1, 1)))
 
     @property

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+
+_CACHED_ROWS = 2**16
+_MOST_BITS_IN_A_PASS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,8 @@ class ShotTable:
     @classmethod
     def concatenate(cls, tables: Sequence[ShotTable]) -> ShotTable:
         """The circuits of several tables of one width, in order."""
+        if len(tables) == 1:
+            return tables[0]
         weights = None
         if any(table.weights is not None for table in tables):
             weights = np.concatenate([table.row_weights for table in tables])
@@ -92,10 +97,36 @@ class ShotTable:
             mappings.append(dict(zip(keys, map(int, counts), strict=True)))
         return mappings
 
-    def tally(self, columns: Sequence[int], group_of_circuit: np.ndarray) -> np.ndarray:
-        """``float64[groups, 2^len(columns)]``: outcome counts, pooled by groups of circuits."""
+    def tally(self, columns: Sequence[int]) -> np.ndarray:
+        """``float64[circuit, 2^len(columns)]``: each circuit's outcome counts."""
         size = 2 ** len(columns)
-        cells = self.per_row(group_of_circuit.astype(np.intp) * size)
-        cells += self.outcomes(columns)
-        counts = np.bincount(cells, self.weights, (int(group_of_circuit.max()) + 1) * size)
-        return counts.reshape(-1, size).astype(float, copy=False)
+        counts = np.zeros((self.num_circuits, size))
+        for start in range(0, self.packed.shape[1], _CACHED_ROWS):
+            rows = slice(start, start + _CACHED_ROWS)
+            first, last = np.searchsorted(self.offsets[1:-1], [start, rows.stop - 1], side="right")
+            lengths = np.diff(self.offsets[first : last + 2].clip(start, rows.stop))
+            bases = np.arange(len(lengths)) * size
+            cells = np.repeat(bases.astype(np.min_scalar_type(bases[-1] + size - 1)), lengths)
+            cells += self.outcomes(columns, rows)
+            weights = None if self.weights is None else self.weights[rows]
+            counts[first : last + 1] += np.bincount(cells, weights, len(lengths) * size).reshape(
+                -1, size
+            )
+        return counts
+
+    def tallies(self, groups: Sequence[Sequence[int]]) -> Iterator[np.ndarray]:
+        """`tally` for each group of columns. Where circuits are long, groups share a pass."""
+        most = (self.packed.shape[1] // self.num_circuits // 8).bit_length()
+        passes: list[list[Sequence[int]]] = []
+        for group in groups:
+            if not passes or sum(map(len, passes[-1])) + len(group) > min(
+                most, _MOST_BITS_IN_A_PASS
+            ):
+                passes.append([])
+            passes[-1].append(group)
+        for own in passes:
+            counts = self.tally([column for group in own for column in group])
+            for group in own:
+                counts = counts.reshape(self.num_circuits, -1, 2 ** len(group))
+                yield counts.sum(axis=1)
+                counts = counts.sum(axis=2)

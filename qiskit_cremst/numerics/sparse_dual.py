@@ -14,7 +14,7 @@ from .frame import Frame
 from .local_operators import natural_setting
 from .pauli import digits
 from .rows import distinct_rows
-from .term_dual import Strata, TermDual
+from .term_dual import Strata, TermDual, truncated_dual
 
 _LIGHT, _NEGLIGIBLE = 1e-2, 1e-5
 _PRICE_OF_A_FLIP = 1.25
@@ -135,19 +135,32 @@ def sampled_dual(strata: Strata, sample: SettingSample) -> TermDual | None:
     scale, left_out = np.zeros((2, len(strata.shots)))
     inclusion = sample.inclusion(length)
     scale[found[:length]], left_out[found[:length]] = 1 / inclusion, np.sqrt(1 - inclusion)
-    duals = []
-    for sparse, (view, _) in zip(sample.duals, strata.general, strict=True):
-        places = _places(view.settings, sparse.settings)
-        duals.append(sparse.dual[places] * (places >= 0)[:, None])
-    powers = [view.powers(dual) for (view, _), dual in zip(strata.general, duals, strict=True)]
-    shots = []
-    for index, own in enumerate(strata.settings.T):
-        variances = strata.direct_power * strata.product(powers, index) * scale**2 / strata.shots
-        cost = np.bincount(own, variances, len(duals[index]))
-        shots.append(np.divide(1, cost, out=np.zeros_like(cost), where=cost > 0))
+    duals, shots = _on_strata(strata, sample.duals, scale)
     leaders = strata.per_circuit(strata.circuits[strata.first])
     dual = strata.term_dual(duals, shots, scale, 0.0)
     return replace(dual, sampling=(leaders, strata.per_circuit(left_out)))
+
+
+def planned_dual(strata: Strata, sparse: Sequence[SparseDual]) -> TermDual | None:
+    """The estimator that a plan has in mind, on the strata that the data hold."""
+    return truncated_dual(strata, *_on_strata(strata, sparse, 1.0))
+
+
+def _on_strata(
+    strata: Strata, sparse: Sequence[SparseDual], scale: np.ndarray | float
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Sparse duals as tables over the data's settings, and what each setting's shots are worth."""
+    duals = []
+    for own, (view, _) in zip(sparse, strata.general, strict=True):
+        places = _places(view.settings, own.settings)
+        duals.append(own.dual[places] * (places >= 0)[:, None])
+    powers = [view.powers(dual) for (view, _), dual in zip(strata.general, duals, strict=True)]
+    shots = []
+    for index, settings in enumerate(strata.settings.T):
+        variances = strata.direct_power * strata.product(powers, index) * scale**2 / strata.shots
+        cost = np.bincount(settings, variances, len(duals[index]))
+        shots.append((cost > 0) / np.maximum(cost, 1 / strata.shots.sum()))
+    return duals, shots
 
 
 def _places(rows: np.ndarray, among: np.ndarray) -> np.ndarray:

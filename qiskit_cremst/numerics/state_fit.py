@@ -6,14 +6,18 @@ Pauli]``, and all probabilities follow from applying each frame to its axis of t
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy
 
 from .lbfgs import minimise
 from .pauli import from_pauli, num_qubits, to_pauli
 
 # A detector can give an outcome that its model rules out. One such shot must not end the fit.
 LEAST_PROBABILITY = 1e-10
+_SPARSE_OCCUPANCY, _SPARSE_COLUMNS = 0.15, 256
 
 
 class Likelihood:
@@ -21,7 +25,7 @@ class Likelihood:
 
     Args:
         frames: One for each cluster, the most significant qubits first.
-        cells: The occupied cells, as flat indices into ``[rows of frame 0, rows of frame 1, ...]``.
+        cells: The occupied cells, as ascending flat indices into ``[rows of frame 0, rows of frame 1, ...]``.
         counts: The count of each occupied cell.
     """
 
@@ -49,12 +53,26 @@ class Likelihood:
 
     def pull_back(self, weights: np.ndarray) -> np.ndarray:
         """The adjoint of `probabilities`."""
-        tensor = np.zeros((len(weights), self.size), weights.dtype)
-        for row, values in zip(tensor, weights, strict=True):
-            row[self.cells] = values
-        for frame in reversed(self.frames):
+        frames = self.frames[::-1]
+        if len(weights) == 1 and self._sparse is not None:
+            self._sparse.data = weights[0]
+            tensor = (self._sparse @ frames.pop(0)).T
+        else:
+            tensor = np.zeros((len(weights), self.size), weights.dtype)
+            for row, values in zip(tensor, weights, strict=True):
+                row[self.cells] = values
+        for frame in frames:
             tensor = frame.T @ tensor.reshape(-1, len(frame)).T
         return np.ascontiguousarray(tensor.reshape(-1, len(weights)).T)
+
+    @cached_property
+    def _sparse(self) -> Any:
+        """The occupied cells as a matrix for the last frame, if a sparse product is the faster."""
+        rows, columns = self.frames[-1].shape
+        if len(self.cells) > _SPARSE_OCCUPANCY * self.size or columns < _SPARSE_COLUMNS:
+            return None
+        places = np.divmod(self.cells, rows)
+        return scipy.sparse.csr_array((np.ones(len(self.cells)), places), (self.size // rows, rows))
 
 
 @dataclass(frozen=True)

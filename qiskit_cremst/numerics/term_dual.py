@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .cluster_view import ClusterView
+from .cluster_view import VARIANCE_PER_BIAS, ClusterView
 from .factor import Factor
 from .local_operators import is_natural, likely_squares, pauli_expansion
 from .rows import distinct_rows
@@ -67,6 +67,11 @@ class Strata:
         """Whether the clusters' settings occur in all their combinations."""
         return len(self.shots) == math.prod(len(np.unique(own)) for own in self.settings.T)
 
+    @property
+    def natural(self) -> np.ndarray:
+        """``bool[stratum]``: where an ideal detector would measure the term."""
+        return self.product([is_natural(own, view.settings) for view, own in self.general]) > 0
+
     def per_circuit(self, per_stratum: np.ndarray) -> np.ndarray:
         """Each stratum's entry for its circuits, and 0 for the others."""
         spread = np.zeros(self._all_circuits, per_stratum.dtype)
@@ -106,14 +111,13 @@ class Strata:
 def fit_term_dual(strata: Strata) -> TermDual | None:
     """The duals with the least error on these strata, or ``None`` if they barely show the term.
 
-    Each cluster's dual is optimal given the others, so they are improved in turn. An empty
-    stratum counts as one shot, since leaving it out errs by about as much.
+    Each cluster's dual is optimal given the others, so they are improved in turn. Leaving out
+    an empty stratum errs by about as much as one shot in it would, so that is its cost.
     """
     if not len(strata.shots):
         return None
     general, complete = strata.general, strata.is_complete
-    natural = strata.product([is_natural(letters, view.settings) for view, letters in general])
-    anchor = strata.settings[np.argmax(strata.shots * (natural + 1e-6))]
+    anchor = strata.settings[np.argmax(strata.shots * (strata.natural + 1e-6))]
     powers = [
         1.0 * (np.arange(len(view.settings)) == own)
         for (view, _), own in zip(general, anchor, strict=True)
@@ -126,7 +130,8 @@ def fit_term_dual(strata: Strata) -> TermDual | None:
             cost = np.bincount(own, variances, count)
             if not complete:
                 whole = math.prod(size.sum() for k, size in enumerate(sizes) if k != index)
-                cost += np.maximum(whole - np.bincount(own, strata.product(sizes, index), count), 0)
+                empty = whole - np.bincount(own, strata.product(sizes, index), count)
+                cost += np.maximum(empty, 0) / VARIANCE_PER_BIAS
             occurs = np.bincount(own, minlength=count) > 0
             shots[index] = occurs / np.maximum(cost, 1 / strata.shots.sum())
             if complete:
@@ -135,7 +140,14 @@ def fit_term_dual(strata: Strata) -> TermDual | None:
                 duals[index] = view.dual(letters, shots[index], exact=False)
                 sizes[index] = view.squared_sizes(letters, duals[index])
             powers[index] = view.powers(duals[index])
+    return truncated_dual(strata, duals, shots)
 
+
+def truncated_dual(
+    strata: Strata, duals: Sequence[np.ndarray], shots: Sequence[np.ndarray]
+) -> TermDual | None:
+    """A product of unit-norm duals, without the strata that are empty."""
+    general = strata.general
     operators = [view.operators(dual) for (view, _), dual in zip(general, duals, strict=True)]
     targets = [view.target(letters) for view, letters in general]
     # Whatever else is lacking, the term itself must come out at full size.

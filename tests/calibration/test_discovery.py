@@ -149,3 +149,12 @@ def test_a_dead_qubit_is_named():
 def test_the_shot_overhead_of_symmetric_flips():
     calibration = calibration_of(ReadoutModel([(3,)], [flip_povm(0.1, 0.1)]), 10**8, alphabet="01")
     assert calibration.shot_overheads == {3: pytest.approx(1 / 0.8**2, rel=1e-4)}
+
+
+def test_where_the_cap_cuts_equal_links_the_second_stage_s_clusters_stand():
+    clusters = [range(start, start + 4) for start in range(0, 24, 4)]
+    model = ReadoutModel(clusters, [joint_flip_povm(4, 0.05)] * 6)
+    with pytest.warns(CalibrationWarning) as caught:
+        calibration = found(model, 200_000, max_cluster_size=3, pair_fit="linear")
+    assert calibration.clusters == calibration.suggested_clusters
+    assert "size cap" in str(caught[0].message)

@@ -8,7 +8,7 @@ from qiskit.quantum_info import DensityMatrix, SparsePauliOp, random_density_mat
 
 from qiskit_cremst import Mitigator, PauliData, ReadoutModel, calibrate
 from qiskit_cremst.exceptions import MissingSettingError, StaleCalibrationWarning
-from qiskit_cremst.mitigation import linear
+from qiskit_cremst.mitigation import coverage, linear
 from qiskit_cremst.simulation import (
     BlockSampler,
     channel_povm,
@@ -144,3 +144,17 @@ def test_all_pairs_at_once_agree_with_each_term_alone(monkeypatch):
         assert np.allclose(together.stds[name], alone.stds[name], rtol=0.05)
     assert not np.array_equal(together.values["XY"], alone.values["XY"])
     assert together.values["ZZ"][0, 8] == pytest.approx(1, abs=4 * together.stds["ZZ"][0, 8])
+
+
+@pytest.mark.parametrize("shots", [3000, 100_000])
+def test_a_plan_s_own_duals_serve_where_the_fitted_ones_miss(shots, monkeypatch):
+    model = ReadoutModel([(0, 2, 4), (1, 3, 5)], [random_povm(3, 0.3, seed=k) for k in (1, 2)])
+    state, observables = random_density_matrix(64, 1, seed=0), ["IIIIZZ", "IIXXII", "IZIIXI"]
+    plan = Mitigator(model, "linear").plan(observables, shots)
+    data = run_plan(model, state, plan, seed=0)
+    monkeypatch.setattr(coverage, "fit_term_dual", lambda strata: None)
+    result = Mitigator(model, "linear").estimate(data, observables)
+    errors = result.values - expectations(state, map(SparsePauliOp, observables))
+    assert len(plan.bases) < 3**6
+    assert (np.abs(errors) < 3 * result.stds).all()
+    assert (result.stds < 8 / np.sqrt(shots)).all()

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from qiskit.primitives import BitArray
 from scipy.optimize import minimize
 
 from qiskit_cremst import ReadoutModel
@@ -90,3 +91,14 @@ def test_the_calibration_s_uncertainty_is_the_scatter_of_repeated_fits():
     drawn = np.var([np.tensordot(gradients, detector.draw(rng)) for _ in range(2000)], axis=0)
     assert drawn == pytest.approx(detector.variance(gradients), rel=0.12)
     assert np.mean(scatter / drawn) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("lengths", [(3, 70_000, 1, 65_536), (65_536, 2, 2), (5, 1)])
+def test_tallies_across_chunks_are_those_of_each_circuit(lengths):
+    rng, groups = np.random.default_rng(0), [(9, 0), (3,), (1, 10, 4), (2, 5, 6, 7), (8,)]
+    bits = [rng.random((length, 11)) < np.linspace(0.1, 0.8, 11) for length in lengths]
+    table = shot_table([BitArray.from_bool_array(own, "little") for own in bits], 11)
+    for group, found in zip(groups, table.tallies(groups), strict=True):
+        places = 2 ** np.arange(len(group))
+        expected = [np.bincount(own[:, group] @ places, minlength=2 ** len(group)) for own in bits]
+        assert np.array_equal(found, expected)
