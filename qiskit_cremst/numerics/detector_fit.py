@@ -46,7 +46,7 @@ def tally_clusters(
         counts = np.zeros((len(first), by_circuit.shape[1]))
         np.add.at(counts, row, by_circuit)
         dispersion = _dispersion(by_circuit, counts, row)
-        tallies.append(ClusterTally(codes[np.ix_(first, columns)], counts, dispersion))
+        tallies.append(ClusterTally(codes[:, columns][first], counts, dispersion))
     return tallies
 
 

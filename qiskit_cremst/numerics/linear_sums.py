@@ -69,7 +69,9 @@ class Cells:
         """Each row's entry."""
         if not self._pooled:
             return per_cell
-        starts = np.arange(0, len(per_cell), self.lengths[0], np.min_scalar_type(len(per_cell)))
+        starts = np.arange(
+            0, len(per_cell), self.lengths[0], dtype=np.min_scalar_type(len(per_cell))
+        )
         return per_cell.take(self.table.per_row(starts) + self.table.outcomes(self._columns))
 
     @cached_property

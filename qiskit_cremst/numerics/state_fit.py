@@ -25,7 +25,7 @@ class Likelihood:
 
     Args:
         frames: One for each cluster, the most significant qubits first.
-        cells: The occupied cells, as ascending flat indices into ``[rows of frame 0, rows of frame 1, ...]``.
+        cells: The occupied cells, as ascending flat indices into a tensor with each frame's rows.
         counts: The count of each occupied cell.
     """
 

@@ -131,7 +131,7 @@ def fit_term_dual(strata: Strata) -> TermDual | None:
             if not complete:
                 whole = math.prod(size.sum() for k, size in enumerate(sizes) if k != index)
                 empty = whole - np.bincount(own, strata.product(sizes, index), count)
-                cost += np.maximum(empty, 0) / VARIANCE_PER_BIAS
+                cost = cost + np.maximum(empty, 0) / VARIANCE_PER_BIAS
             occurs = np.bincount(own, minlength=count) > 0
             shots[index] = occurs / np.maximum(cost, 1 / strata.shots.sum())
             if complete:

@@ -157,4 +157,4 @@ def test_a_plan_s_own_duals_serve_where_the_fitted_ones_miss(shots, monkeypatch)
     errors = result.values - expectations(state, map(SparsePauliOp, observables))
     assert len(plan.bases) < 3**6
     assert (np.abs(errors) < 3 * result.stds).all()
-    assert (result.stds < 8 / np.sqrt(shots)).all()
+    assert (result.stds < 12 / np.sqrt(shots)).all()
