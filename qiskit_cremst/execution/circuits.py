@@ -54,13 +54,23 @@ class BasisLayers:
         codes: ``uint8[circuits, len(qubits)]``, places in ``BASIS_LETTERS``.
         qubits: Physical qubits. ``qubits[k]`` is measured into bit k of the last register.
         target: The device whose gates to use, or ``None`` for standard gates.
+        portable: Without a target, whether to keep to ``rz``, ``sx`` and ``x``, which both
+            simulators and IBM's devices take.
     """
 
-    def __init__(self, codes: np.ndarray, qubits: Sequence[int], target: Target | None) -> None:
+    def __init__(
+        self,
+        codes: np.ndarray,
+        qubits: Sequence[int],
+        target: Target | None,
+        *,
+        portable: bool = False,
+    ) -> None:
         self._qubits = tuple(qubits)
         self._target = target
         self._labels = format_labels(codes, BASIS_LETTERS)
-        letters = _native_letters(_basis_letters(), qubits, target)
+        standard = _portable_basis_letters() if portable and target is None else _basis_letters()
+        letters = _native_letters(standard, qubits, target)
         self._layers = list(_layers(codes, letters, len(qubits), range(len(qubits))))
 
     def append_to(self, circuit: QuantumCircuit) -> list[QuantumCircuit]:
@@ -117,6 +127,14 @@ def _basis_letters() -> list[QuantumCircuit]:
         for gate in _BASIS_GATES[letter]:
             getattr(letters[-1], gate)(0)
     return letters
+
+
+@cache
+def _portable_basis_letters() -> list[QuantumCircuit]:
+    return [
+        transpile(letter, basis_gates=["rz", "sx", "x"], optimization_level=0)
+        for letter in _basis_letters()
+    ]
 
 
 def _native_letters(

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
@@ -49,10 +48,9 @@ def balanced_bases(
             detector.tomography_settings(index, may_repeat) if position is None else _ONE_QUBIT
             for index, position in index_of
         ]
-        sizes = [round(math.log(len(table), 3)) for table in tables]
-        if may_repeat and sizes == [table.shape[1] for table in tables]:
+        if may_repeat and all(len(table) == 3 ** table.shape[1] for table in tables):
             continue
-        rows = orthogonal_array(sizes, groups, max_rows=max_rows)
+        rows = _balanced_rows(tables, groups, max_rows)
         if rows is not None:
             codes = np.full((len(rows), len(column)), Z_BASIS, np.uint8)
             for (index, position), table, levels in zip(index_of, tables, rows.T, strict=True):
@@ -66,6 +64,27 @@ def balanced_bases(
 def even_shots(circuits: int, shots: int) -> np.ndarray:
     """All the shots, as equal as can be."""
     return shots // circuits + (np.arange(circuits) < shots % circuits)
+
+
+def _balanced_rows(
+    tables: Sequence[np.ndarray], groups: Collection[tuple[int, ...]], max_rows: int
+) -> np.ndarray | None:
+    """``[circuit, table]``: row numbers, such that each group sees all their combinations."""
+    sizes = np.array([table.shape[1] for table in tables])
+    doubled = np.array([len(table) for table in tables]) > 3**sizes
+    halves = np.zeros((1, len(tables)), np.uint8)
+    if doubled.any():
+        place = np.cumsum(doubled) - 1
+        among = {tuple(int(place[k]) for k in group if doubled[k]) for group in groups} - {()}
+        found = orthogonal_array([1] * doubled.sum(), among, max_rows=max_rows, prime=2)
+        if found is None:
+            return None
+        halves = np.repeat(halves, len(found), axis=0)
+        halves[:, doubled] = found
+    rows = orthogonal_array(sizes.tolist(), groups, max_rows=max_rows // len(halves))
+    if rows is None:
+        return None
+    return (rows + (halves * 3**sizes).astype(np.uint16)[:, None]).reshape(-1, len(tables))
 
 
 def _units(detector: Detector, term: Term, whole_clusters: bool) -> Iterable[_Unit]:

@@ -20,6 +20,7 @@ class Detector:
     """The clusters' frames, and what is derived from them alone. Clusters go by their index."""
 
     def __init__(self, source: Calibration | ReadoutModel) -> None:
+        self.source = source
         self.record: Record | None = None
         if isinstance(source, Calibration):
             self.record = source._record
@@ -39,6 +40,10 @@ class Detector:
         }
         self.sparse_duals = cache(self._sparse_duals)
         self.tomography_settings = cache(self._tomography_settings)
+
+    def __reduce__(self) -> tuple:
+        # The caches stay behind, so that plans and mitigators can go to other processes.
+        return Detector, (self.source,)
 
     def term(self, letters: str, qubits: Iterable[int]) -> Term:
         """Letters on physical qubits, sorted into the clusters."""

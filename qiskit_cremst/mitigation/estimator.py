@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -94,7 +95,8 @@ class MitigatedEstimator(BaseEstimatorV2):
         self._default_shots = check_count(default_shots, "default_shots", most=MAX_SHOTS)
         self._max_shots = check_count(max_shots, "max_shots", most=MAX_SHOTS)
         self._planned = lru_cache(maxsize=16)(self._plan)
-        self._lock = threading.Lock()
+        # Local jobs take turns, since they share a simulator. Remote ones wait in a queue together.
+        self._turn = nullcontext() if self._device.remote else threading.Lock()
         warn_if_foreign(self._mitigator._detector.record, self._device.name, self._device.rep_delay)
 
     @property
@@ -147,8 +149,7 @@ class MitigatedEstimator(BaseEstimatorV2):
         for index, own in places.items():
             sums = Sums.parse([observables[place] for place in own], self._mitigator._detector)
             circuit = values.bind(pub.circuit, np.unravel_index(index, values.shape))
-            with self._lock:
-                plan, layers = self._planned(sums, pub.precision)
+            plan, layers = self._planned(sums, pub.precision)
             points.append(_Point(circuit, sums, own, plan, layers, pub.precision))
         return points
 
@@ -183,7 +184,7 @@ class MitigatedEstimator(BaseEstimatorV2):
 
     def _run(self, pubs: list[EstimatorPub], grouped: list[list[_Point]]) -> PrimitiveResult:
         points = [point for own in grouped for point in own if point.sums.terms]
-        with self._lock:
+        with self._turn:
             repeats = self._measure(points, [1] * len(points))
             short = [place for place, count in enumerate(repeats) if count]
             self._measure([points[place] for place in short], [repeats[place] for place in short])

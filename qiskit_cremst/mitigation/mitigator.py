@@ -14,7 +14,7 @@ from ..arguments import Seed, check_choice, check_count, check_qubits
 from ..calibration.drift import warn_if_foreign
 from ..calibration.result import Calibration
 from ..exceptions import BlindDirectionWarning, warn
-from ..limits import MAX_SHOTS
+from ..limits import MAX_LIKELIHOOD_QUBITS, MAX_SHOTS
 from ..model import ReadoutModel
 from ..numerics.local_operators import Term
 from ..numerics.pauli import from_pauli
@@ -30,6 +30,7 @@ from .tomographic import States, TomographicEstimation, check_size, diagnose, pi
 
 METHODS = ("likelihood", "linear", "bayes")
 DEFAULT_SHOTS = 100_000
+_LETTERS = {"I": "I", "Z": "IXYZ"}
 
 
 class Mitigator:
@@ -68,8 +69,18 @@ class Mitigator:
         self._detector = Detector(calibration)
         self._assume_product, self._progress = assume_product, progress
         self._seed = int(np.random.default_rng(seed).integers(2**63))
+        self._start_caches()
+
+    def _start_caches(self) -> None:
         self._coverage = lru_cache(maxsize=16)(self._make_coverage)
         self._states: weakref.WeakKeyDictionary[PauliData, States] = weakref.WeakKeyDictionary()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_coverage": None, "_states": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._start_caches()
 
     @property
     def model(self) -> ReadoutModel:
@@ -131,9 +142,16 @@ class Mitigator:
         qubits, detector = check_qubits(qubits), self._detector
         states = self._states_of(data)
         whole = detector.term("Z" * len(qubits), qubits)
-        check_size(detector, whole if not self._assume_product else whole[:1], states.method)
+        pieces = pieces_of([whole], self._assume_product)[0]
+        for piece in pieces:
+            check_size(detector, piece, states.method)
+        if len(qubits) > MAX_LIKELIHOOD_QUBITS:
+            raise ValueError(
+                f"A density matrix of {len(qubits)} qubits is past the limit of "
+                f"{MAX_LIKELIHOOD_QUBITS}. Ask for the states of fewer qubits, or for observables."
+            )
         vectors, order = [], []
-        for piece in pieces_of([whole], self._assume_product)[0]:
+        for piece in pieces:
             _check_determined(states.coverage, piece)
             block = states.block(piece)
             diagnose(states, {block: [piece]})
@@ -227,6 +245,3 @@ def _check_determined(coverage: Coverage, support: Term) -> None:
         for parts in itertools.product(*(own[::-1] for own in choices)):
             if term := tuple(part for part in parts if part[1].strip("I")):
                 coverage.dual(term)
-
-
-_LETTERS = {"I": "I", "Z": "IXYZ"}

@@ -58,11 +58,12 @@ class Plan:
 
         Args:
             circuit: Its qubit q is physical qubit q. Its final measurements are replaced.
-            backend: Whose gates to use. Without it, the rotations are ``h``, ``sdg`` and ``x``.
+            backend: Whose gates to use. Without it, the rotations are of ``rz``, ``sx`` and ``x``,
+                so a circuit that was transpiled for an IBM device stays ready to run.
         """
         check_layout(self._widths, unmapped_width(circuit))
         target = None if backend is None else Device(backend).target
-        return BasisLayers(self._codes, self.qubits, target).append_to(circuit)
+        return BasisLayers(self._codes, self.qubits, target, portable=True).append_to(circuit)
 
     def preview(self, backend: BackendV2 | BaseSamplerV2) -> Workload:
         """The circuits, shots and jobs that `run` would ask for. Nothing is submitted."""

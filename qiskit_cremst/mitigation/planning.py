@@ -10,6 +10,8 @@ import numpy as np
 from ..limits import MAX_CIRCUITS
 from ..numerics.local_operators import Term, weight
 from ..numerics.pauli import Z_BASIS
+from ..numerics.rows import distinct_rows
+from ..numerics.setting_shares import setting_shares
 from .balanced_design import balanced_bases, even_shots
 from .detector import Detector
 from .observables import Sums
@@ -18,6 +20,7 @@ from .targeted_design import LEAST_SHOTS, TargetedDesign, whole_shots
 # Past this many needs, packing them takes longer than a balanced design is worse.
 _MOST_NEEDS = 100_000
 _HEAVIEST_BALANCED_TERM = 10
+_LEAST_SHOTS_TO_SHARE = 10
 
 Design = tuple[np.ndarray, np.ndarray]
 
@@ -38,7 +41,13 @@ def tomographic_design(detector: Detector, terms: Sequence[Term], shots: int) ->
     """Basis codes and shots that determine the state of each term's connected cluster."""
     if not terms:
         return _all_z(detector, shots)
-    return _evenly(balanced_bases(detector, terms, shots, whole_clusters=True), shots)
+    codes, even = _evenly(balanced_bases(detector, terms, shots, whole_clusters=True), shots)
+    touched = {index for term in terms for index, _ in term}
+    # Shares multiply across clusters, which would starve most circuits of a plan for many states.
+    if max(map(len, terms)) < len(touched) or even.min() < _LEAST_SHOTS_TO_SHARE:
+        return codes, even
+    shares = np.prod([_cluster_shares(detector, index, terms, codes) for index in touched], axis=0)
+    return codes, whole_shots(shares, shots) if np.ptp(shares) else even
 
 
 def linear_design(detector: Detector, sums: Sums, shots: int) -> Design:
@@ -70,6 +79,17 @@ def linear_design(detector: Detector, sums: Sums, shots: int) -> Design:
         return _evenly(smaller, shots)
     _check_size(codes, shots, LEAST_SHOTS)
     return codes, whole_shots(shares, shots)
+
+
+def _cluster_shares(
+    detector: Detector, index: int, terms: Sequence[Term], codes: np.ndarray
+) -> np.ndarray:
+    """``[circuit]``: one cluster's factor in the shots, for the qubits that the terms act on."""
+    factors = {letters for term in terms for own, letters in term if own == index}
+    wanted = (np.array(list(map(list, factors))) != "I").any(axis=0)
+    settings = codes[:, [detector.qubits.index(qubit) for qubit in detector.clusters[index]]]
+    first, row = distinct_rows(settings)
+    return setting_shares(detector.frames[index], settings[first], wanted)[row]
 
 
 def _all_z(detector: Detector, shots: int) -> Design:

@@ -7,18 +7,21 @@ from .pauli import digits
 
 # Flips within the 3^n settings cost nothing, so a small gain is enough. Repeats cost circuits.
 _GAIN_FOR_FLIPS = 1.04
-_GAIN_FOR_REPEATS = 1.1
+_GAIN_FOR_REPEATS = 1.07
 # Larger clusters have so many settings that random flips are nearly the best.
 _SWEEPS = {1: 2, 2: 2, 3: 2, 4: 1}
 
 
 def tomography_settings(frame: Frame, *, may_repeat: bool) -> np.ndarray:
-    """The settings ``[3^m, qubit]`` with which to reconstruct a cluster's state."""
+    """The settings ``[row, qubit]`` with which to reconstruct a cluster's state.
+
+    They run through the plain settings once or twice, each time with flips of their own.
+    """
     if frame.flip_gain < _GAIN_FOR_FLIPS:
         return frame.plain_settings
     best = _flipped_settings(frame, 1)
     if may_repeat and frame.qubits <= 3:
-        repeated = _flipped_settings(frame, 3)
+        repeated = _flipped_settings(frame, 2)
         if _variance(frame, best) > _GAIN_FOR_REPEATS * _variance(frame, repeated):
             return repeated
     return best

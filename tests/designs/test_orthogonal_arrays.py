@@ -8,18 +8,19 @@ from hypothesis import strategies as st
 from qiskit_cremst.designs.orthogonal_arrays import orthogonal_array
 
 
-def assert_balanced(rows, sizes, groups):
+def assert_balanced(rows, sizes, groups, prime=3):
     for group in groups:
         tally = Counter(map(tuple, rows[:, list(group)].tolist()))
-        assert len(tally) == 3 ** sum(sizes[column] for column in group)
+        assert len(tally) == prime ** sum(sizes[column] for column in group)
         assert len(set(tally.values())) == 1
 
 
-@given(st.lists(st.integers(1, 2), min_size=3, max_size=7), st.data())
-def test_every_group_is_balanced(sizes, data):
+@given(st.lists(st.integers(1, 2), min_size=3, max_size=7), st.sampled_from([2, 3]), st.data())
+def test_every_group_is_balanced(sizes, prime, data):
     group = st.sets(st.integers(0, len(sizes) - 1), min_size=1, max_size=3)
     groups = [tuple(sorted(own)) for own in data.draw(st.lists(group, min_size=1, max_size=8))]
-    assert_balanced(orthogonal_array(sizes, groups, max_rows=3**8), sizes, groups)
+    rows = orthogonal_array(sizes, groups, max_rows=3**8, prime=prime)
+    assert_balanced(rows, sizes, groups, prime)
 
 
 @pytest.mark.parametrize(

@@ -124,7 +124,7 @@ def test_a_hamiltonian_of_hundreds_of_terms():
     state, mitigator = random_density_matrix(32, 1, seed=0), Mitigator(SCATTERED, "linear")
     plan = mitigator.plan(hamiltonian, 10**7)
     result = mitigator.estimate(run_plan(SCATTERED, state, plan, seed=0), hamiltonian)
-    assert len(plan.bases) <= 3**5
+    assert len(plan.bases) <= 2 * 3**5
     assert abs(result.values - expectations(state, [hamiltonian])) < 3 * result.stds < 0.5
 
 

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
@@ -9,10 +11,17 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_cremst import Mitigator, PauliData, ReadoutModel
 from qiskit_cremst.exceptions import ExecutionError, StaleCalibrationWarning
-from qiskit_cremst.simulation import BlockSampler, ReadoutSimulator, coherent_povm, random_povm
+from qiskit_cremst.simulation import (
+    BlockSampler,
+    ReadoutSimulator,
+    coherent_povm,
+    flip_povm,
+    iswap_povm,
+    random_povm,
+)
 
 from ..execution.support import RemoteSampler, Service
-from ..reference import SCATTERED, calibration_of, ghz, labels, pauli
+from ..reference import SCATTERED, calibration_of, ghz, labels, measure, pauli
 
 IDEAL = ReadoutModel.ideal([3, 0])
 BELL = [pauli(own, [0, 3], 4) for own in ("XX", "YY", "ZZ")]
@@ -24,13 +33,70 @@ def test_a_plan_is_deterministic_spends_its_budget_and_measures_every_qubit(meth
     first, second = (Mitigator(SCATTERED, method, seed=k).plan(observables, 12_345) for k in (1, 2))
     assert (first.bases, first.shots) == (second.bases, second.shots)
     assert sum(first.shots) == 12_345
-    assert len(set(first.bases)) == len(first.shots) <= 81
+    assert len(set(first.bases)) == len(first.shots) <= 2 * 3**4
     assert sorted(first.qubits) == [0, 1, 2, 3, 4]
 
 
 def test_a_likelihood_plan_has_just_the_settings_of_the_connected_cluster():
-    plan = Mitigator(SCATTERED).plan([pauli(own, [1, 2]) for own in labels("XYZ", 2)])
+    povms = [coherent_povm(len(cluster), 0.3) for cluster in SCATTERED.clusters]
+    mitigator = Mitigator(ReadoutModel(SCATTERED.clusters, povms))
+    plan = mitigator.plan([pauli(own, [1, 2]) for own in labels("XYZ", 2)])
     assert len(plan.bases) == 27
+    assert set("".join(plan.bases)) == set("XYZ")
+
+
+def test_flipped_repeats_are_balanced_across_clusters():
+    model = ReadoutModel(
+        [(0, 3), (1,), (2, 4)], [iswap_povm(0.4), flip_povm(0.02, 0.1), iswap_povm(0.35)]
+    )
+    plan = Mitigator(model).plan([pauli("ZZ", pair) for pair in ([0, 2], [0, 1], [1, 4])])
+    letters = np.array([list(basis[::-1]) for basis in plan.bases])
+    first, second, both = (
+        np.unique(letters[:, [plan.qubits.index(q) for q in own]], axis=0)
+        for own in ([0, 3], [2, 4], [0, 3, 2, 4])
+    )
+    assert len(first) == len(second) == 18
+    assert len(both) == len(plan.bases) == 18**2
+
+
+def test_a_likelihood_plan_favours_the_settings_that_a_rotation_moves_the_qubit_to():
+    model = ReadoutModel([(0, 2), (1, 3)], [coherent_povm(2, 0.9), coherent_povm(2, 0.7)])
+    observables = [pauli(own, [0, 3], 4) for own in labels("XYZ", 2)]
+    plan, mixed = Mitigator(model).plan(observables, 810_000), np.eye(16) / 16
+    shared, even = (
+        Mitigator(model, "linear").estimate(measure(model, mixed, plan.bases, shots), observables)
+        for shots in (plan.shots, 10_000)
+    )
+    assert (len(plan.bases), sum(plan.shots)) == (81, 810_000)
+    assert np.mean(shared.stds**2) < 0.85 * np.mean(even.stds**2)
+
+
+def test_circuits_without_a_backend_stay_ready_for_an_ibm_device():
+    backend = FakeManilaV2()
+    circuit = transpile(ghz([0, 3], 5), backend, initial_layout=range(5), seed_transpiler=0)
+    observables = [pauli(own, [0, 3]).apply_layout(circuit.layout) for own in ("XX", "YY", "ZZ")]
+    mitigator = Mitigator(ReadoutModel.ideal(range(5)), "linear")
+    plan = mitigator.plan(observables, 300)
+    circuits = plan.circuits(circuit)
+    assert {name for own in circuits for name in own.count_ops()} <= {"barrier", *backend.target}
+    data = PauliData.from_counts(plan.bases, StatevectorSampler().run(circuits).result())
+    assert mitigator.estimate(data, observables).values == pytest.approx([1, -1, 1])
+
+
+def test_a_mitigator_and_its_plan_can_go_to_another_process():
+    mitigator, observable = Mitigator(calibration_of(SCATTERED, 500, seed=0)), pauli("XZ", [1, 2])
+    plan = mitigator.plan(observable, 5000)
+    data = plan.run(ghz([1, 2], 5), BlockSampler(SCATTERED, seed=0))
+    before = mitigator.estimate(data, observable)
+    mitigator, copied, data = pickle.loads(pickle.dumps((mitigator, plan, data)))
+    assert (copied.bases, copied.shots) == (plan.bases, plan.shots)
+    assert mitigator.estimate(data, observable).values == pytest.approx(before.values)
+
+
+def test_a_product_state_past_the_limit_is_refused():
+    data = PauliData.from_counts(["Z" * 30], [{0: 10}])
+    with pytest.raises(ValueError, match="30 qubits is past the limit"):
+        Mitigator(ReadoutModel.ideal(range(30)), assume_product=True).state(data, range(30))
 
 
 def test_a_classical_ising_plan_has_two_bases_with_shots_by_their_noise():
