@@ -15,7 +15,7 @@ from ..numerics.pauli import PREPARATION_LETTERS
 from .record import Link, Origin, Record
 
 KIND, VERSION = "calibration", 1
-_DETECTOR_ARRAYS = ("povm", "preparations", "shots", "prior", "omitted")
+_DETECTOR_ARRAYS = ("povm", "preparations", "counts", "prior", "omitted")
 
 
 def encode(record: Record) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -88,11 +88,12 @@ def _decode(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
 def _check_detector(detector: DetectorUncertainty, qubits: int) -> None:
     shape = (2**qubits, 4**qubits)
     if (
-        detector.preparations.shape != (*detector.shots.shape, qubits)
+        detector.counts.shape[1:] != (2**qubits,)
+        or detector.preparations.shape != (len(detector.counts), qubits)
         or detector.preparations.dtype != np.uint8
         or detector.preparations.max() >= len(PREPARATION_LETTERS)
         or (detector.prior.shape, detector.omitted.shape) != (shape, shape)
-        or not (detector.shots > 0).all()
+        or not ((detector.counts >= 0).all() and (detector.shots > 0).all())
         or not (np.minimum(detector.prior, detector.omitted) >= 0).all()
     ):
         raise ValueError("a detector's uncertainty does not fit its POVM")

@@ -78,8 +78,7 @@ def fit_detector(
     counts = tally.counts / tally.dispersion
     design = features(tally.preparations)[:, terms]
     povms, converged = fit_povms(design, terms, counts[None], precision=1 / prior[:, terms])
-    shots = counts.sum(axis=1)
-    return DetectorUncertainty(povms[0], tally.preparations, shots, prior, omitted), converged[0]
+    return DetectorUncertainty(povms[0], tally.preparations, counts, prior, omitted), converged[0]
 
 
 def _dispersion(by_circuit: np.ndarray, pooled: np.ndarray, row: np.ndarray) -> float:

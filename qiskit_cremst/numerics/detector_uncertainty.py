@@ -21,7 +21,7 @@ class DetectorUncertainty:
     Attributes:
         povm: The fit.
         preparations: ``[row, qubit]``, the distinct preparations.
-        shots: ``[row]``, divided by the overdispersion if the device drifted.
+        counts: ``[row, outcome]``, divided by the overdispersion if the device drifted.
         prior: ``[outcome, term]``, the prior variances: infinite for a free term, 0 for one that
             was left out.
         omitted: ``[outcome, term]``, the variance to allow for the terms that were left out.
@@ -29,9 +29,14 @@ class DetectorUncertainty:
 
     povm: np.ndarray
     preparations: np.ndarray
-    shots: np.ndarray
+    counts: np.ndarray
     prior: np.ndarray
     omitted: np.ndarray
+
+    @cached_property
+    def shots(self) -> np.ndarray:
+        """``[row]``."""
+        return self.counts.sum(axis=1)
 
     def classical(self, povm: np.ndarray) -> DetectorUncertainty:
         """The uncertainty of the fit's diagonal, ``povm``, with no allowance for the rest."""

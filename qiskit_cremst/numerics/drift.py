@@ -23,13 +23,46 @@ class Misfit:
 
 
 def misfit(detector: DetectorUncertainty, tally: ClusterTally) -> Misfit:
-    """A χ² test that carries the noise of both the new counts and the calibration."""
+    """A χ² test that carries the noise of both the new counts and the calibration.
+
+    Preparations that were calibrated are compared with their counts, not with the model. Real
+    preparations are imperfect, so no POVM fits them exactly, and that lasting misfit is no drift.
+    """
+    row_of = {own.tobytes(): row for row, own in enumerate(detector.preparations)}
+    rows = np.array([row_of.get(own.tobytes(), -1) for own in tally.preparations])
+    seen = rows >= 0
+    shots, excess = tally.counts.sum(axis=1), np.empty(len(rows))
+    first, excess[seen] = _against_counts(detector.counts[rows[seen]], tally.counts[seen])
+    second, excess[~seen] = _against_model(detector, tally.preparations[~seen], tally.counts[~seen])
+    statistic, freedom = first + second, len(rows) * (len(detector.povm) - 1)
+    return Misfit(
+        float(np.sqrt(max(np.average(excess, weights=shots), 0) / 2)),
+        significance(statistic, freedom),
+        float(scipy.special.chdtrc(freedom, statistic)),
+    )
+
+
+def _against_counts(before: np.ndarray, counts: np.ndarray) -> tuple[float, np.ndarray]:
+    """The χ², and each row's squared change in excess of what noise would give."""
+    shots_before, shots = before.sum(axis=1, keepdims=True), counts.sum(axis=1, keepdims=True)
+    squares = (counts / shots - before / shots_before) ** 2
+    pooled, spread = (before + counts) / (shots_before + shots), 1 / shots_before + 1 / shots
+    # The floor keeps a few counts of a rare outcome from looking like drift.
+    statistic = np.sum(squares / ((pooled + spread) * spread))
+    return float(statistic), (squares - pooled * (1 - pooled) * spread).sum(axis=1)
+
+
+def _against_model(
+    detector: DetectorUncertainty, preparations: np.ndarray, counts: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The same as `_against_counts`, with the fit's predictions in place of earlier counts."""
+    if not len(counts):
+        return 0.0, np.empty(0)
     size = len(detector.povm)
-    states = kron_rows([PREPARATION_VECTORS[letters] for letters in tally.preparations.T])
-    shots = tally.counts.sum(axis=1, keepdims=True)
+    states = kron_rows([PREPARATION_VECTORS[letters] for letters in preparations.T])
+    shots = counts.sum(axis=1, keepdims=True)
     predicted = np.maximum(states @ to_pauli(detector.povm).T / size, 0)
-    observed = tally.counts / shots
-    # The larger rate keeps a few counts of a rare outcome from looking like drift.
+    observed = counts / shots
     noise = (np.maximum(predicted, observed) + 1 / shots) / shots
     statistic = 0.0
     expected_square = (predicted * (1 - predicted) / shots).sum(axis=1)
@@ -42,11 +75,4 @@ def misfit(detector: DetectorUncertainty, tally: ClusterTally) -> Misfit:
         residual = (observed - predicted)[rows].ravel()
         statistic += residual @ np.linalg.solve(covariance + np.diag(noise[rows].ravel()), residual)
         expected_square[rows] += covariance.diagonal().reshape(-1, size).sum(axis=1)
-    excess = ((observed - predicted) ** 2).sum(axis=1) - expected_square
-    shift = np.sqrt(max(np.average(excess, weights=shots[:, 0]), 0) / 2)
-    freedom = len(states) * (size - 1)
-    return Misfit(
-        float(shift),
-        significance(statistic, freedom),
-        float(scipy.special.chdtrc(freedom, statistic)),
-    )
+    return statistic, ((observed - predicted) ** 2).sum(axis=1) - expected_square

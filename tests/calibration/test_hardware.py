@@ -42,3 +42,14 @@ def test_on_ibmq_toronto_the_known_crosstalk_is_the_largest_link(measured_data):
         [f"{s:012b}" for s in states], counts, qubits=file["qubits"]
     )
     assert (calibration.links[0].qubits, calibration.links[0].kept) == ((19, 25), True)
+
+
+def test_on_ibm_perth_a_check_passes_the_same_run_and_flags_other_dates(measured_data):
+    file = dict(np.load(measured_data / "hardware" / "ibm_perth_pairs.npz"))
+    preparations, counts = file["preparations"].tolist(), file["counts"]
+    fitted = mappings(counts[0, :, ::2].sum(axis=1))
+    calibration = Calibration.from_counts(preparations, fitted, clusters=[(0, 1)])
+    assert calibration.check_counts(preparations, mappings(counts[0, :, 1])).fits
+    later = (file["qubits"] == file["qubits"][0]).all(axis=1) & (file["date"] != file["date"][0])
+    reports = [calibration.check_counts(preparations, mappings(own[:, 1])) for own in counts[later]]
+    assert np.mean([report.fits for report in reports]) < 0.5

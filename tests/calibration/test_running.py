@@ -31,7 +31,7 @@ from qiskit_cremst.simulation import (
 )
 
 from ..execution.support import RemoteSampler, Service
-from ..reference import SCATTERED, as_sets, distance
+from ..reference import SCATTERED, as_sets, calibration_counts, calibration_of, distance
 
 PAIR = ReadoutModel([(3, 1)], [random_povm(2, 0.4, seed=0)])
 
@@ -175,6 +175,21 @@ def test_a_check_names_the_clusters_that_drifted():
     assert report.drifted == ((2,),)
     assert "cluster (2,)" in str(report)
     assert report.clusters[2].shift == pytest.approx(0.018, abs=0.005)
+
+
+def test_a_lasting_misfit_is_no_drift():
+    # No POVM gives these: the means of 0 and 1, and of + and -, differ.
+    ones = {"0": 2000, "1": 95_000, "+": 56_000, "-": 55_000, "r": 48_000, "l": 49_000}
+    counts = [{"0": 100_000 - count, "1": count} for count in ones.values()]
+    calibration = Calibration.from_counts(list(ones), counts)
+    assert calibration.check_counts(list(ones), counts).clusters[0].shift == 0
+
+
+def test_a_check_of_other_preparations_goes_by_the_model():
+    calibration = calibration_of(SCATTERED.reduced([2]), 10**6, seed=0)
+    for model, fits in ((SCATTERED, True), (ReadoutModel([(2,)], [flip_povm(0.1, 0.1)]), False)):
+        counts = calibration_counts(model.reduced([2]), "1+r", 10**5, seed=1)
+        assert calibration.check_counts(list("1+r"), counts).fits == fits
 
 
 def test_a_check_finds_new_crosstalk():
