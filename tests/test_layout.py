@@ -11,7 +11,7 @@ import qiskit_cremst
 
 ROOT = Path(qiskit_cremst.__file__).parent
 LAYERS = [
-    *("version", "limits", "exceptions", "arguments", "numerics", "designs", "model"),
+    *("version", "limits", "exceptions", "arguments", "drawing", "numerics", "designs", "model"),
     *("execution", "calibration", "mitigation", "simulation", "plots", "cli"),
 ]
 MODULES = [

@@ -1,6 +1,6 @@
 """The dendrogram of a calibration's correlation coefficients.
 
-The experiment's analysis draws it, so it stands above `plots`, which shares its palette and set-up.
+The experiment's analysis draws it, so it stands above `plots`, which exports it.
 """
 
 from __future__ import annotations
@@ -12,15 +12,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy
 
+from ..drawing import CLUSTER_COLORS, GREY, VERMILION, axes_or_new, size_in_points
 from ..numerics.clustering import linkage_tree
 from .result import Calibration
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# Okabe and Ito's colour-blind safe palette. Vermilion is kept for what is cut or unknown.
-CLUSTER_COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9")
-VERMILION, GREY = "#D55E00", "#777777"
 
 _SMALLEST_COEFFICIENT = 1e-6
 _SMALLEST_FONT = 6
@@ -82,21 +79,6 @@ def check_calibration(calibration: object) -> None:
             f"This plot needs a Calibration, not {type(calibration).__name__}. Get one from "
             "calibrate or Calibration.load."
         )
-
-
-def axes_or_new(ax: Axes | None, width: float, height: float) -> Axes:
-    """The given axes, or those of a new figure of this size in inches."""
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
-
-
-def size_in_points(ax: Axes) -> tuple[float, float]:
-    """The room that the axes have, to choose fonts by."""
-    share, whole, scale = ax.get_position(original=True), ax.figure.bbox, 72 / ax.figure.dpi
-    return share.width * whole.width * scale, share.height * whole.height * scale
 
 
 def _draw_branches(

@@ -15,15 +15,9 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import CouplingMap, Target
 
 from ..arguments import check_qubits
-from ..calibration.dendrogram import (
-    CLUSTER_COLORS,
-    GREY,
-    VERMILION,
-    axes_or_new,
-    check_calibration,
-    size_in_points,
-)
+from ..calibration.dendrogram import check_calibration
 from ..calibration.result import Calibration
+from ..drawing import CLUSTER_COLORS, GREY, VERMILION, axes_or_new, size_in_points
 from ..limits import MAX_QUBITS
 from .layout import Edge, cluster_layout, device_layout
 

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from ..calibration.dendrogram import CLUSTER_COLORS, axes_or_new, size_in_points
 from ..calibration.summary import printable
+from ..drawing import CLUSTER_COLORS, axes_or_new, size_in_points
 from ..mitigation.estimates import Estimates
 
 _BLUE, _ORANGE = CLUSTER_COLORS[:2]

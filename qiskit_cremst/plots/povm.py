@@ -10,8 +10,8 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.patches import Rectangle
 
 from ..arguments import check_qubits
-from ..calibration.dendrogram import GREY, axes_or_new, size_in_points
 from ..calibration.result import Calibration
+from ..drawing import GREY, axes_or_new, size_in_points
 from ..limits import MAX_CLUSTER_SIZE
 from ..model import ReadoutModel
 from .heatmap import add_colorbar, write_cells
