@@ -14,6 +14,10 @@ from .channels import channel_povm
 from .programs import UnsupportedCircuitError
 from .states import Channel
 
+# By each error's unique id. Aer is slow to convert a device's errors, so they are kept across runs.
+_CHANNELS: dict[str, Channel] = {}
+_MOST_CHANNELS = 4096
+
 
 class AerNoise:
     """The errors of a noise model. One for given qubits takes the place of one for all qubits."""
@@ -22,7 +26,6 @@ class AerNoise:
         self._noise_model = noise_model
         self._local = noise_model._local_quantum_errors
         self._default = noise_model._default_quantum_errors
-        self._channels: dict[str, Channel] = {}
         on_measure = [*self._local.get("measure", {}).values(), self._default.get("measure")]
         readout = noise_model._local_readout_errors
         if any(len(qubits) > 1 for qubits in readout) or any(
@@ -42,9 +45,7 @@ class AerNoise:
             return None
         if error.num_qubits != len(qubits):
             raise UnsupportedCircuitError(f"The error on '{label}' has another width than it.")
-        if error.id not in self._channels:
-            self._channels[error.id] = Channel(np.array(Kraus(error.to_quantumchannel()).data))
-        return self._channels[error.id]
+        return _channel(error)
 
     def flips(self, qubit: int) -> np.ndarray | None:
         """``A[outcome, input]`` for the errors of this qubit's measurement, if it has any."""
@@ -73,3 +74,11 @@ class AerNoise:
 
     def _error(self, label: str, qubits: tuple[int, ...]) -> Any:
         return self._local.get(label, {}).get(qubits, self._default.get(label))
+
+
+def _channel(error: Any) -> Channel:
+    if (known := _CHANNELS.get(error.id)) is None:
+        if len(_CHANNELS) >= _MOST_CHANNELS:
+            _CHANNELS.clear()
+        known = _CHANNELS[error.id] = Channel(np.array(Kraus(error.to_quantumchannel()).data))
+    return known

@@ -1,0 +1,1 @@
+"""Our accuracy beside that of other mitigators. Run with ``python -m benchmarks.peers``."""
