@@ -18,8 +18,8 @@ from ..execution.archive import FORMAT, FilePath, check_header, read_archive, wr
 from ..execution.circuits import preparation_circuits
 from ..execution.counts import shot_table
 from ..execution.device import Device
-from ..execution.jobs import run_circuits
 from ..execution.labels import parse_preparations
+from ..execution.series import Series
 from ..limits import MAX_SHOTS
 from ..model import ReadoutModel
 from . import file_format
@@ -213,6 +213,7 @@ class Calibration:
         *,
         shots: int = 100_000,
         tolerance: float = 0.005,
+        checkpoint: FilePath | None = None,
         seed: Seed = None,
         progress: bool = True,
     ) -> DriftReport:
@@ -222,6 +223,8 @@ class Calibration:
             backend: A backend or a sampler.
             shots: The total over all circuits.
             tolerance: A change in probability below this is not reported, however significant.
+            checkpoint: A folder that keeps the jobs, from which the same call resumes. Use a new
+                one for each check.
             seed: Seeds a simulator that is given as a backend.
             progress: Whether long work shows a bar.
         """
@@ -229,15 +232,10 @@ class Calibration:
         device, codes = Device(backend, seed=seed), check_rows(self._record)
         check_budget(check_count(shots, "shots", most=MAX_SHOTS), len(codes))
         warn_if_foreign(self._record, device.name, device.rep_delay)
-        table = run_circuits(
-            preparation_circuits(codes, self.qubits, device.target),
-            even_stage(codes, int(shots)).shots,
-            len(self.qubits),
-            device,
-            progress=progress,
-            description="Check",
-        )
-        return drift_report(self._record, table, codes, tolerance)
+        circuits = preparation_circuits(codes, self.qubits, device.target)
+        with Series(checkpoint, device, self.qubits, progress=progress).call("Check") as run:
+            table = run(circuits, even_stage(codes, int(shots)).shots)
+            return drift_report(self._record, table, codes, tolerance)
 
     def check_counts(
         self, preparations: Iterable[str], counts: Any, *, tolerance: float = 0.005

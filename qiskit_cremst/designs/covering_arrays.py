@@ -16,7 +16,7 @@ from .geometry import projective_points, projective_space
 from .local_search import can_search, search_family
 from .pair_arrays import pair_array
 from .patching import patched
-from .rows import distinct_rows
+from .rows import without_repeats
 from .trimming import trimmed
 
 
@@ -46,8 +46,8 @@ def _array(num_columns: int, strength: int, symbols: int, seed: int) -> np.ndarr
     if strength == 1:
         return all_tuples(symbols, 1).repeat(num_columns, axis=1)
     rng = np.random.default_rng(seed)
-    smallest = min(map(distinct_rows, _candidates(num_columns, strength, symbols, seed)), key=len)
-    return distinct_rows(trimmed(smallest, strength, symbols, rng))
+    smallest = min(map(without_repeats, _candidates(num_columns, strength, symbols, seed)), key=len)
+    return without_repeats(trimmed(smallest, strength, symbols, rng))
 
 
 def _candidates(num_columns: int, strength: int, symbols: int, seed: int) -> Iterator[np.ndarray]:

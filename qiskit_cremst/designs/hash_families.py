@@ -13,7 +13,7 @@ from .density import density_family
 from .finite_fields import all_tuples
 from .geometry import distinct_values
 from .local_search import search_family
-from .rows import distinct_rows
+from .rows import without_repeats
 
 # Past this many sets of columns, composition alone is used.
 _MAX_ENUMERATED_SETS = 700_000
@@ -64,7 +64,7 @@ def hash_family_rows(family: ArrayLike, strength: int, symbols: int = 4) -> np.n
     num_columns = functions.shape[1]
     rows = tuples[:, functions].swapaxes(0, 1).reshape(-1, num_columns)
     varied = rows[(rows != rows[:, :1]).any(axis=1)]
-    return distinct_rows(np.vstack([varied, all_tuples(symbols, 1).repeat(num_columns, axis=1)]))
+    return without_repeats(np.vstack([varied, all_tuples(symbols, 1).repeat(num_columns, axis=1)]))
 
 
 @lru_cache(maxsize=128)

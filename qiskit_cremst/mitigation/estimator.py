@@ -25,9 +25,11 @@ from qiskit.providers import BackendV2
 from ..arguments import Seed, check_count
 from ..calibration.drift import warn_if_foreign
 from ..calibration.result import Calibration
+from ..execution.archive import FilePath
 from ..execution.circuits import BasisLayers
 from ..execution.device import Device
-from ..execution.jobs import Workload, run_circuits, workload
+from ..execution.jobs import Workload, workload
+from ..execution.series import Runner, Series
 from ..limits import MAX_SHOTS
 from ..model import ReadoutModel
 from ..numerics.shots import ShotTable
@@ -72,6 +74,8 @@ class MitigatedEstimator(BaseEstimatorV2):
         default_shots: Where no precision is set, the total shots for each set of parameter values.
         max_shots: A precision that needs more shots than this, for one set of parameter values,
             is refused before anything is submitted.
+        checkpoint: A folder that keeps every job. A new estimator with this folder takes the
+            shots of each call that it repeats from there, and submits only what is missing.
         seed: Seeds a simulator that is given as a backend.
         progress: Whether to announce large runs and show bars.
     """
@@ -85,13 +89,15 @@ class MitigatedEstimator(BaseEstimatorV2):
         default_precision: float | None = None,
         default_shots: int = 20_000,
         max_shots: int = 100_000_000,
+        checkpoint: FilePath | None = None,
         seed: Seed = None,
         progress: bool = True,
     ) -> None:
         self._mitigator = Mitigator(calibration, method, progress=progress)
         self._device = Device(backend, seed=seed)
         self._qubits = self._device.check_qubits(calibration.qubits)
-        self._default_precision, self._progress = default_precision, progress
+        self._series = Series(checkpoint, self._device, self._qubits, progress=progress)
+        self._default_precision = default_precision
         self._default_shots = check_count(default_shots, "default_shots", most=MAX_SHOTS)
         self._max_shots = check_count(max_shots, "max_shots", most=MAX_SHOTS)
         self._planned = lru_cache(maxsize=16)(self._plan)
@@ -184,28 +190,20 @@ class MitigatedEstimator(BaseEstimatorV2):
 
     def _run(self, pubs: list[EstimatorPub], grouped: list[list[_Point]]) -> PrimitiveResult:
         points = [point for own in grouped for point in own if point.sums.terms]
-        with self._turn:
-            repeats = self._measure(points, [1] * len(points))
+        with self._turn, self._series.call("Estimating") as run:
+            repeats = self._measure(run, points, [1] * len(points))
             short = [place for place, count in enumerate(repeats) if count]
-            self._measure([points[place] for place in short], [repeats[place] for place in short])
+            self._measure(run, [points[k] for k in short], [repeats[k] for k in short])
             results = [self._result(pub, own) for pub, own in zip(pubs, grouped, strict=True)]
         return PrimitiveResult(results, metadata={"version": 2})
 
-    def _measure(self, points: list[_Point], repeats: list[int]) -> list[int]:
+    def _measure(self, run: Runner, points: list[_Point], repeats: list[int]) -> list[int]:
         """Run each point's plan with this multiple of its shots; return the multiples lacking."""
         if not points:
             return []
         circuits = [own for point in points for own in point.layers.append_to(point.circuit)]
         shots = [n * count for p, n in zip(points, repeats, strict=True) for count in p.plan.shots]
-        table = run_circuits(
-            circuits,
-            shots,
-            len(self._qubits),
-            self._device,
-            progress=self._progress,
-            description="Estimating",
-        )
-        parts = table.split([len(point.plan.shots) for point in points])
+        parts = run(circuits, shots).split([len(point.plan.shots) for point in points])
         return [self._analyse(point, part) for point, part in zip(points, parts, strict=True)]
 
     def _analyse(self, point: _Point, table: ShotTable) -> int:

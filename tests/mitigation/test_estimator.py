@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
@@ -9,10 +11,11 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from scipy.optimize import minimize
 
 from qiskit_cremst import MitigatedEstimator, ReadoutModel, calibrate
-from qiskit_cremst.exceptions import StaleCalibrationWarning
+from qiskit_cremst.exceptions import ExecutionError, StaleCalibrationWarning
 from qiskit_cremst.mitigation import coverage, mitigator
 from qiskit_cremst.simulation import BlockSampler, ReadoutSimulator
 
+from ..execution.support import RemoteSampler, Service
 from ..reference import SCATTERED, calibration_of, ghz, pauli
 
 
@@ -133,3 +136,27 @@ def test_a_vqe_reaches_a_better_energy_by_swapping_one_line():
     ours, state = vqe(MitigatedEstimator(backend, calibrate(backend, range(5), shots=400_000)))
     assert abs(ours - ground) < 0.15 < 0.5 * abs(raw - ground)
     assert state.expectation_value(hamiltonian).real < ground + 0.1
+
+
+def test_a_failed_remote_call_resumes_from_the_folder_that_its_error_names():
+    service, model = Service({1: "ERROR"}), ReadoutModel.ideal([3, 0])
+    pubs = [(ghz([0, 3], 4), [pauli(own, [0, 3], 4) for own in ("XX", "YY", "ZZ")])]
+    options = {"default_shots": 300, "progress": False}
+    with pytest.raises(ExecutionError, match="fridge") as caught:
+        MitigatedEstimator(RemoteSampler(service), model, **options).run(pubs).result()
+    folder = caught.value.checkpoint
+    resumed = MitigatedEstimator(RemoteSampler(service), model, checkpoint=folder, **options)
+    assert resumed.run(pubs).result()[0].data.evs == pytest.approx([1, -1, 1])
+    assert len(service.submitted) == 4
+    shutil.rmtree(folder)
+
+
+def test_a_checkpoint_replays_a_loop_and_repeated_calls_get_new_shots(tmp_path):
+    def loop(own, angles):
+        pubs = [(ansatz(), "XIX", [angle, 0.3]) for angle in angles]
+        return [float(own.run([pub]).result()[0].data.evs) for pub in pubs]
+
+    first = loop(estimator(0, checkpoint=tmp_path), [0.4, 0.4, 0.9])
+    again = loop(estimator(1, checkpoint=tmp_path), [0.4, 0.4, 0.9, 0.9])
+    assert again[:3] == first
+    assert len(set(again)) == 4
