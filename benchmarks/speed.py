@@ -142,8 +142,8 @@ def correlators(qubits: int, shots: int, paulis: str = "XYZ") -> Result:
     return seconds, note
 
 
-def estimator_call(qubits: int, shots: int) -> Result:
-    model = device(qubits)
+def estimator_call(qubits: int, shots: int, *, coherent: bool = True) -> Result:
+    model = device(qubits) if coherent else device(qubits).classical()
     sampler = Recorder(model)
     calibration = calibrate(sampler.sampler, model.qubits, shots=10**9 // qubits, progress=False)
     terms = [("ZZ", [q, q + 1], -1) for q in range(qubits - 1)]
@@ -186,6 +186,9 @@ USUAL: dict[str, Callable[[], Result]] = {
     "Analysis, 1,000 qubits, 2·10⁶ shots": partial(analysis, 1000, 2_000_000),
     "44,550 correlators, 100 qubits, 10⁶ shots": partial(correlators, 100, 10**6),
     "Estimator call, 100 qubits, 10⁵ shots": partial(estimator_call, 100, 10**5),
+    "Estimator call, the same without coherent errors": partial(
+        estimator_call, 100, 10**5, coherent=False
+    ),
     "Block sampler, 100 qubits, 10⁷ shots": partial(sampling, 100, 10**7),
     "Import": importing,
 }

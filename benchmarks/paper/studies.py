@@ -69,6 +69,9 @@ def gaps(settings: Settings) -> Iterator[Outcome]:
         theirs = paper_scores(case, ["two-point"], PaperMode(their_family=True), settings.seeds)
         scores = {"two-point, the paper's hash family": theirs["two-point"]}
         yield case, scores | (_stopping(case, settings.seeds) if case.name == "iswap_04" else {})
+    case, mode = settings.case("coherent_30"), PaperMode("average", their_family=True)
+    theirs = paper_scores(case, ["classical", "correlated"], mode, settings.seeds)
+    yield case, {f"{name}, the paper's hash family": score for name, score in theirs.items()}
 
 
 def _both_modes(case: Case, settings: Settings) -> Outcome:

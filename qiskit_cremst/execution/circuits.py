@@ -88,8 +88,9 @@ class BasisLayers:
         qubits, clbits = list(self._qubits), list(range(body.num_clbits))[-register.size :]
         circuits = []
         for index, (layer, label) in enumerate(zip(self._layers, self._labels, strict=True)):
-            measured = body.copy(f"{circuit.name}_basis_{index}")
+            measured = body.copy_empty_like(f"{circuit.name}_basis_{index}")
             # The core of compose, whose checks of every wire would take four times as long.
+            measured._data.native_extend(body._data)
             measured._data.native_extend(layer._data, qubits=qubits, clbits=clbits)
             measured.global_phase += layer.global_phase
             measured.metadata = {**circuit.metadata, "basis": label}

@@ -211,7 +211,7 @@ class MitigatedEstimator(BaseEstimatorV2):
         if point.data is not None:
             codes, table = np.tile(codes, (2, 1)), ShotTable.concatenate([point.data._table, table])
         point.data = PauliData(self._qubits, codes, table, Source())
-        found = self._mitigator._estimation(point.data, point.sums)
+        found = self._mitigator._estimation(point.data, point.sums, eager=True)
         point.estimates = Estimates(found.values, found.variances, found.diagnostics)
         if point.precision is None or not isinstance(found, LinearEstimation):
             return 0

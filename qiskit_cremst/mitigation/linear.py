@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -31,10 +32,18 @@ class LinearEstimation:
         sums: The observables.
         places: The terms that the detector can see.
         progress: Whether long work shows a bar.
+        eager: Whether the variances will be read, so that the values can come from their pass.
     """
 
     def __init__(
-        self, coverage: Coverage, table: ShotTable, sums: Sums, places: list[int], progress: bool
+        self,
+        coverage: Coverage,
+        table: ShotTable,
+        sums: Sums,
+        places: list[int],
+        progress: bool,
+        *,
+        eager: bool = False,
     ) -> None:
         self._coverage, self._table, self._sums, self._progress = coverage, table, sums, progress
         self._cells = lru_cache(maxsize=2)(self._make_cells)
@@ -42,7 +51,11 @@ class LinearEstimation:
         self._pairs = _PairTerms(coverage, table, sums, places)
         per_term = np.full(len(sums.terms), np.nan)
         per_term[self._pairs.places] = self._pairs.values
-        rest = sorted(set(places) - set(self._pairs.places), key=self._clusters)
+        self._from_variances: dict[int, float] = {}
+        if eager and not self._pairs.places and len(places) == len(sums.terms):
+            self.variance_parts(np.arange(len(sums.rows)))
+            per_term[list(self._from_variances)] = list(self._from_variances.values())
+        rest = sorted((place for place in places if np.isnan(per_term[place])), key=self._clusters)
         for place in self._tracked(rest, "Estimating"):
             cells = self._cells(self._clusters(place))
             per_term[place] = cells.contributions(coverage.dual(sums.terms[place])) @ cells.counts
@@ -55,7 +68,7 @@ class LinearEstimation:
 
     def variance_parts(self, rows: np.ndarray) -> np.ndarray:
         """``[2, observable]``, from the shots and from all else, filled in for these rows."""
-        sums, parts = self._sums, np.zeros((2, len(self.values)))
+        sums, parts = self._sums, np.zeros((2, len(self._sums.rows)))
         paired = {place: entry for entry, place in enumerate(self._pairs.places)}
         alone = [r for r in rows if len(sums.rows[r]) == 1 and sums.rows[r][0][0] in paired]
         if len(alone) >= _LEAST_PAIR_TERMS:
@@ -97,14 +110,15 @@ class LinearEstimation:
 
     def _sum_up(self, row: int) -> tuple[float, float]:
         total, bias = SumOfTerms(self._table), 0.0
-        blocks: dict[tuple[int, ...], list] = {}
+        blocks: dict[tuple[int, ...], dict[int, Any]] = {}
         for place, coefficient in self._sums.rows[row]:
             term = self._sums.terms[place]
             dual, weights = self._coverage.dual(term), [weight(letters) for _, letters in term]
-            blocks.setdefault(self._clusters(place), []).append((coefficient, dual, weights))
+            blocks.setdefault(self._clusters(place), {})[place] = coefficient, dual, weights
             bias += coefficient**2 * (dual.tail**2 + self._coverage.hidden_share(term))
         for clusters, terms in blocks.items():
-            total.add(self._cells(clusters), terms)
+            values = total.add(self._cells(clusters), list(terms.values()))
+            self._from_variances.update(zip(terms, values, strict=True))
         return total.shot_variance, total.other_variance + bias
 
     def _clusters(self, place: int) -> tuple[int, ...]:

@@ -179,13 +179,17 @@ class Mitigator:
         estimation = self._estimation(data, sums)
         return Estimates(estimation.values, estimation.variances, estimation.diagnostics)
 
-    def _estimation(self, data: PauliData, sums: Sums) -> LinearEstimation | TomographicEstimation:
+    def _estimation(
+        self, data: PauliData, sums: Sums, *, eager: bool = False
+    ) -> LinearEstimation | TomographicEstimation:
         states = self._states_of(data)
         check_layout(sums.widths, data._source.unmapped_width)
         places = _visible_terms(states.coverage, sums)
         if self._method != "linear":
             return TomographicEstimation(states, sums, places, self._assume_product, self._progress)
-        estimation = LinearEstimation(states.coverage, data._table, sums, places, self._progress)
+        estimation = LinearEstimation(
+            states.coverage, data._table, sums, places, self._progress, eager=eager
+        )
         estimation.warn_if_unphysical()
         return estimation
 

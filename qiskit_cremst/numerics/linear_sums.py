@@ -96,20 +96,27 @@ class SumOfTerms:
     _gradients: dict[ClusterView, np.ndarray] = field(default_factory=dict)
     _unmeasured: float = 0.0
 
-    def add(self, cells: Cells, terms: Sequence[tuple[float, TermDual, Sequence[int]]]) -> None:
-        """Add the terms on one set of clusters: coefficient, dual and each factor's weight."""
-        per_cell = np.zeros(len(cells.counts))
+    def add(
+        self, cells: Cells, terms: Sequence[tuple[float, TermDual, Sequence[int]]]
+    ) -> list[float]:
+        """Add the terms on one set of clusters: coefficient, dual and each factor's weight.
+
+        Returns:
+            Each term's value.
+        """
+        per_cell, values = np.zeros(len(cells.counts)), []
         for coefficient, term, weights in terms:
             contributions = cells.contributions(term)
             per_cell += coefficient * contributions
             totals = contributions * cells.counts
+            values.append(float(totals.sum()))
             if term.sampling is not None:
                 leaders, chances = term.sampling
                 parts = coefficient * chances * cells.per_circuit(totals)
                 self._left_out += np.bincount(leaders, parts, len(leaders))
             if cells.views[0].frame.uncertainty is None:
                 continue
-            rooms = room_for_unmeasured(totals.sum(), sum(weights) - np.array(weights))
+            rooms = room_for_unmeasured(values[-1], sum(weights) - np.array(weights))
             frequencies = cells.frequencies(term, totals)
             for factor, own, room in zip(term.factors, frequencies, rooms, strict=True):
                 gradient = coefficient * factor.gradients(own[None])
@@ -118,10 +125,11 @@ class SumOfTerms:
         # Single shots are needed only for the covariance between different sets of clusters.
         if self._first is None:
             self._first = cells, per_cell
-            return
+            return values
         if self._per_row is None:
             self._per_row = self._first[0].per_row(self._first[1])
         self._per_row += cells.per_row(per_cell)
+        return values
 
     @property
     def shot_variance(self) -> float:
