@@ -178,16 +178,21 @@ class TomographicEstimation:
 
     def _respond(self, block: Block, change: np.ndarray) -> np.ndarray:
         """The posterior mean after a change of the log-likelihood, to first order."""
-        posterior = self._states.fit(block)
-        assert isinstance(posterior, Posterior)
+        posterior = self._posterior(block)
         return posterior.vector + posterior.covariance @ change / _NUDGE
 
+    def _posterior(self, block: Block) -> Posterior:
+        posterior = self._states.fit(block)
+        assert isinstance(posterior, Posterior)
+        return posterior
+
     def _prior_variances(self, replicates: list[dict[Term, float]]) -> np.ndarray:
-        """What the posterior's width adds to the scatter of its mean, block by block."""
-        extra = np.zeros(len(self.values))
+        """What the prior's pull and the posterior's width add to the scatter of its mean."""
+        # Near a pure state the pull is many times the width, and the bar must not hide that.
+        unpulled = self._read_off((own, self._posterior(own).most_likely) for own in self._by_block)
+        extra = (self._combine(unpulled) - self.values) ** 2
         for block, pieces in self._by_block.items():
-            posterior = self._states.fit(block)
-            assert isinstance(posterior, Posterior)
+            posterior = self._posterior(block)
             operators = np.array([kron_rows(self._states.expansions(own)[::-1]) for own in pieces])
             scatter = np.array(
                 [[read[own] - self._read[own] for own in pieces] for read in replicates]

@@ -19,9 +19,10 @@ _TARGET_ACCEPTANCE = 0.8
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Draws of the Pauli vector, ``[chain, draw, Pauli]``."""
+    """Draws of the Pauli vector, ``[chain, draw, Pauli]``, and the likelihood's own fit."""
 
     draws: np.ndarray
+    most_likely: np.ndarray
 
     @cached_property
     def vector(self) -> np.ndarray:
@@ -49,7 +50,7 @@ class _Energy:
 
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood, self.size = likelihood, likelihood.dimension
-        fit = fit_state(likelihood).vector
+        self.most_likely = fit = fit_state(likelihood).vector
         values, vectors = np.linalg.eigh(from_pauli(fit) / self.size)
         self.basis = vectors[:, ::-1]
         self.powers = 2 * np.arange(self.size, 0, -1) - 1
@@ -112,7 +113,7 @@ def sample_posterior(likelihood: Likelihood, rng: np.random.Generator) -> Poster
             step *= np.exp(0.7 * (chance.mean() - _TARGET_ACCEPTANCE))
         else:
             draws.append(energy_of.state(points)[0])
-    return Posterior(np.stack(draws, axis=1))
+    return Posterior(np.stack(draws, axis=1), energy_of.most_likely)
 
 
 def _find_mode(energy_of: _Energy) -> tuple[np.ndarray, np.ndarray]:

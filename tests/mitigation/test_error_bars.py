@@ -7,7 +7,7 @@ from qiskit.quantum_info import DensityMatrix, SparsePauliOp
 from qiskit_cremst import Mitigator, ReadoutModel
 from qiskit_cremst.simulation import flip_povm, random_povm
 
-from ..reference import calibration_of, expectations, product_state, run_plan
+from ..reference import calibration_of, expectations, ghz, product_state, run_plan
 
 BLURRED = 0.9 * random_povm(1, 0.4, seed=1) + 0.05 * np.eye(2)
 MODEL = ReadoutModel([(0,), (1,)], [BLURRED, flip_povm(0.04, 0.1)])
@@ -45,3 +45,12 @@ def test_state_fits_have_the_linear_error_bars_far_from_pure_states(method, cali
     assert ours.stds == pytest.approx(linear.stds, rel=0.3)
     exact = Mitigator(calibration.model, method).estimate(data, OBSERVABLES)
     assert calibration_shots > 1000 or (ours.stds > 1.1 * exact.stds).all()
+
+
+def test_the_bayesian_error_bar_holds_the_priors_pull_at_a_pure_state():
+    model = ReadoutModel([(0, 2), (1,)], [random_povm(2, 0.25, seed=1), BLURRED])
+    mitigator = Mitigator(model, "bayes")
+    data = run_plan(model, ghz(range(3), 3), mitigator.plan("ZZZ", 5000), seed=0)
+    result = mitigator.estimate(data, ["IZZ", "XXX"])
+    assert (1 - result.values > 0.02).all()
+    assert (1 - result.values < 2.5 * result.stds).all()
