@@ -1,0 +1,18 @@
+"""Sphinx settings. Build with ``make docs``."""
+
+from qiskit_cremst import __version__
+
+project = "qiskit-cremst"
+release = __version__
+copyright = "the qiskit-cremst contributors"
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+html_theme = "furo"
+
+default_role = "py:obj"
+myst_heading_anchors = 3
+autodoc_default_options = {"members": True}
+autodoc_inherit_docstrings = False
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True

@@ -1,0 +1,59 @@
+"""The code of the README and of the manual runs, page by page."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import qiskit_cremst
+from qiskit_cremst.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    path.name: path.read_text(encoding="utf-8")
+    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```$", PAGES[page], re.MULTILINE | re.DOTALL)
+
+
+def run(page):
+    namespace = {}
+    exec(compile("\n".join(blocks(page, "python")), page, "exec"), namespace)
+    pyplot.close("all")
+    return namespace
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("agg")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_a_page_runs(page):
+    assert len(run(page)) > 1
+
+
+def test_the_readme_gets_its_value():
+    data = run("README.md")["result"].data
+    assert abs(data.evs - 1) < 4 * data.stds < 0.1
+
+
+def test_the_command_line_prints_what_its_page_shows(capsys):
+    run("command-line.md")
+    sessions = blocks("command-line.md", "console")
+    command, *shown = sessions[-1].splitlines()
+    assert main(shlex.split(sessions[0].splitlines()[-1])[2:]) == 0
+    capsys.readouterr()
+    assert main(shlex.split(command)[2:]) == 0
+    assert capsys.readouterr().out.splitlines() == shown
+
+
+def test_the_reference_lists_every_exported_name():
+    listed = re.findall(r"\.\. auto(?:class|function):: (\w+)", PAGES["api.md"])
+    assert sorted([*listed, "__version__"]) == sorted(qiskit_cremst.__all__)
