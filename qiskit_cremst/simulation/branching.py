@@ -42,6 +42,17 @@ class _Stage:
         choices, _, size = self.kraus.shape
         return max(size * self.rest, size * size, choices)
 
+    def weights(self, states: np.ndarray) -> np.ndarray:
+        """``[branch, k]``: the squared norm that each Kraus matrix leaves of each state."""
+        choices, outputs, size = self.kraus.shape
+        # Building the effects pays only if many states share them.
+        if len(states) * self.rest * outputs > 8 * size:
+            reduced = states @ states.conj().swapaxes(1, 2)
+            return reduced.reshape(len(states), -1).view(float) @ self.effects
+        images = states.swapaxes(1, 2).reshape(-1, size) @ self.kraus.reshape(-1, size).T
+        squares = images.real**2 + images.imag**2
+        return squares.reshape(len(states), self.rest, choices, outputs).sum(axis=(1, 3))
+
 
 def sample_branches(
     block: Block,
@@ -126,9 +137,7 @@ def _choose(
     """For each shot, ``branch × choices + choice``."""
     if len(stage.kraus) == 1:
         return branches
-    reduced = states @ states.conj().swapaxes(1, 2)
-    weights = reduced.reshape(len(states), -1).view(float) @ stage.effects
-    return branches * len(stage.kraus) + draw_from_rows(weights, branches, rng)
+    return branches * len(stage.kraus) + draw_from_rows(stage.weights(states), branches, rng)
 
 
 def _children(
