@@ -1,6 +1,11 @@
 """Sphinx settings. Build with ``make docs``."""
 
+import logging
+
 from qiskit_cremst import __version__
+
+# The theme's dependencies turn on every library's log.
+logging.getLogger("qiskit").setLevel(logging.WARNING)
 
 project = "qiskit-cremst"
 release = __version__
@@ -15,4 +20,6 @@ myst_heading_anchors = 3
 autodoc_default_options = {"members": True}
 autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
+# Qiskit's and NumPy's aliases would expand to many lines each.
+autodoc_typehints = "none"
 napoleon_use_ivar = True

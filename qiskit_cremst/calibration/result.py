@@ -141,7 +141,7 @@ class Calibration:
 
     @property
     def directed_coefficients(self) -> np.ndarray:
-        """The paper's ``c[i, j]``: the effect of ``qubits[j]`` on the readout of ``qubits[i]``.
+        """The paper's ``c[i, j]``, the effect of ``qubits[j]`` on the readout of ``qubits[i]``.
 
         It is NaN where the preparations are not informationally complete on the pair.
         """
