@@ -8,9 +8,11 @@ shots follow the variance that each circuit carries.
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
+from typing import Any
 
 import numpy as np
 import scipy
@@ -32,6 +34,9 @@ _MOST_LISTED, _MOST_KEPT_OF_MANY = 60_000, 300
 _SAMPLED_PER_TERM, _SAMPLED_IN_ALL, _SHOTS_PER_SAMPLED = 1000, 4000, 20
 LEAST_SHOTS = 2
 _FEW_CIRCUITS = 8
+
+# A sparse ``[need, circuit]`` that is 1 where a circuit meets a need, and the squared amplitudes.
+_Meeting = tuple[Any, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,7 @@ class TargetedDesign:
         self.detector, self.terms, self.importance = detector, terms, importance
         column = {qubit: place for place, qubit in enumerate(detector.qubits)}
         self._columns = [[column[qubit] for qubit in cluster] for cluster in detector.clusters]
+        self._amplitude = cache(lambda index, own: detector.frames[index].direct_amplitude(own))
 
     def groups(self, most: float = math.inf) -> list[Group] | None:
         """First fit, the most important terms first; ``None`` if there are more than ``most``."""
@@ -81,14 +87,21 @@ class TargetedDesign:
     def bases(
         self, groups: Sequence[Group], shots: int, most_needs: float
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Basis codes and each circuit's share of the shots; ``None`` past ``most_needs``."""
+        """Basis codes and each circuit's share of the shots; ``None`` past ``most_needs``.
+
+        Every circuit of a group serves its terms on direct clusters, so those add no needs.
+        """
         long_terms = sum(len(self._general(term)) >= MANY_CLUSTERS for term in self.terms)
         sample = min(_SAMPLED_IN_ALL, shots // _SHOTS_PER_SAMPLED) // max(long_terms, 1)
         sample = int(np.clip(sample, LEAST_SAMPLE, _SAMPLED_PER_TERM))
         grouped: list[list[_Needs]] = []
+        direct = []
         for group in groups:
             grouped.append([])
             for place in group.members:
+                if not self._general(self.terms[place]):
+                    direct.append(place)
+                    continue
                 grouped[-1].append(self._needs(place, group.basis, shots, sample))
                 most_needs -= len(grouped[-1][-1].amplitudes)
                 if most_needs < 0:
@@ -97,7 +110,26 @@ class TargetedDesign:
             [_pack(own, g.basis) for own, g in zip(grouped, groups, strict=True)]
         )
         codes = codes[np.sort(distinct_rows(codes)[0])]
-        return codes, _shares(codes, [needs for own in grouped for needs in own])
+        meets, powers = zip(
+            _meeting(codes, [needs for own in grouped for needs in own]),
+            self._direct_meeting(codes, direct),
+            strict=True,
+        )
+        return codes, _shares(scipy.sparse.vstack(meets, format="csr"), np.concatenate(powers))
+
+    def _direct_meeting(self, codes: np.ndarray, places: Sequence[int]) -> _Meeting:
+        """As `_meeting`, with one row for all the terms that the same circuits serve."""
+        by_column, powers = np.ascontiguousarray(codes.T), defaultdict[bytes, float](float)
+        for place in places:
+            columns, natural = self._natural(self.terms[place])
+            met = (by_column[columns].T == natural).all(axis=1)
+            powers[met.tobytes()] += self._scale(place, self.terms[place]) ** 2
+        meets = np.frombuffer(b"".join(powers), bool).reshape(-1, len(codes))
+        return scipy.sparse.csr_array(meets, dtype=float), np.array([*powers.values()])
+
+    def _scale(self, place: int, direct: Term) -> float:
+        """A term's importance, times the noise of one shot on its direct clusters."""
+        return self.importance[place] * math.prod(self._amplitude(*part) for part in direct)
 
     def _general(self, term: Term) -> Term:
         return tuple(part for part in term if not self.detector.frames[part[0]].is_direct)
@@ -117,9 +149,7 @@ class TargetedDesign:
         general = self._general(term)
         direct = tuple(part for part in term if part not in general)
         columns, natural = self._natural(direct)
-        scale = self.importance[place] * math.prod(
-            detector.frames[index].direct_amplitude(letters) for index, letters in direct
-        )
+        scale = self._scale(place, direct)
         duals: Sequence[SparseDual] = [
             detector.sparse_duals(index).near(letters, tuple(basis[self._columns[index]].tolist()))
             for index, letters in general
@@ -165,6 +195,8 @@ def _heaviest(duals: Sequence[SparseDual], shots: int) -> np.ndarray | None:
 
 def _pack(terms: Sequence[_Needs], basis: np.ndarray) -> np.ndarray:
     """Circuits that meet all needs: first fit, the heaviest first. Free qubits keep ``basis``."""
+    if not terms:
+        return basis[None]
     amplitudes = np.concatenate([needs.amplitudes for needs in terms])
     entries = [
         (needs.columns, row[:, None]) for needs in terms for row in needs.settings.view(np.int8)
@@ -183,8 +215,9 @@ def _pack(terms: Sequence[_Needs], basis: np.ndarray) -> np.ndarray:
     return np.where(held.T[:count] < 0, basis, held.T[:count]).astype(np.uint8)
 
 
-def _shares(codes: np.ndarray, terms: Sequence[_Needs]) -> np.ndarray:
-    """The shares of the shots that minimise ``Σ amplitude² / shots that meet the need``."""
+def _meeting(codes: np.ndarray, terms: Sequence[_Needs]) -> _Meeting:
+    if not terms:
+        return scipy.sparse.csr_array((0, len(codes))), np.empty(0)
     rows, circuits, start = [], [], 0
     for needs in terms:
         count = len(needs.amplitudes)
@@ -195,9 +228,13 @@ def _shares(codes: np.ndarray, terms: Sequence[_Needs]) -> np.ndarray:
         start += count
     places = np.concatenate(rows), np.concatenate(circuits)
     meets = scipy.sparse.csr_array((np.ones(len(places[0])), places), (start, len(codes)))
-    powers = np.concatenate([needs.amplitudes for needs in terms]) ** 2
+    return meets, np.concatenate([needs.amplitudes for needs in terms]) ** 2
+
+
+def _shares(meets: Any, powers: np.ndarray) -> np.ndarray:
+    """The shares of the shots that minimise ``Σ amplitude² / shots that meet the need``."""
     powers = np.maximum(powers / max(powers.max(), 1e-300), 1e-24)
-    shares = np.ones(len(codes))
+    shares = np.ones(meets.shape[1])
     for _ in range(20):
         shares *= np.sqrt((powers / (meets @ shares) ** 2) @ meets)
         shares = np.maximum(shares / shares.sum(), 1e-15)

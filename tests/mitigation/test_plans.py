@@ -107,6 +107,12 @@ def test_a_classical_ising_plan_has_two_bases_with_shots_by_their_noise():
     assert plan.shots == pytest.approx([10_000, 1000], abs=5)
 
 
+def test_all_zz_of_a_classical_device_take_one_circuit_however_many_they_are(monkeypatch):
+    monkeypatch.setattr("qiskit_cremst.mitigation.planning._MOST_NEEDS", 100)
+    plan = Mitigator(ReadoutModel.ideal(range(30)), "linear").plan_correlations(paulis="Z")
+    assert plan.bases == ("Z" * 30,)
+
+
 def test_a_small_coherent_error_gets_a_small_share():
     plan = Mitigator(ReadoutModel([(0,)], [coherent_povm(1, 0.1)]), "linear").plan("Z", 10**5)
     assert plan.bases == ("Z", "Y", "X")
