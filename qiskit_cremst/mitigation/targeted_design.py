@@ -122,7 +122,7 @@ class TargetedDesign:
         by_column, powers = np.ascontiguousarray(codes.T), defaultdict[bytes, float](float)
         for place in places:
             columns, natural = self._natural(self.terms[place])
-            met = (by_column[columns].T == natural).all(axis=1)
+            met = np.equal(by_column[columns].T, natural).all(axis=1)
             powers[met.tobytes()] += self._scale(place, self.terms[place]) ** 2
         meets = np.frombuffer(b"".join(powers), bool).reshape(-1, len(codes))
         return scipy.sparse.csr_array(meets, dtype=float), np.array([*powers.values()])
