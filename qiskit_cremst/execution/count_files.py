@@ -93,7 +93,9 @@ def _decode(content: bytearray) -> str:
     if content.startswith(_BINARY_STARTS):
         raise ValueError("it is a workbook or an archive, not text. Save it as CSV or JSON.")
     encoding = next((name for marks, name in _BYTE_ORDER_MARKS if content.startswith(marks)), None)
-    if encoding is None and 0 in (start := content[:200]):
+    # Unmarked UTF-16 has a zero in about every other byte. A stray zero is only a damaged cell.
+    start = content[:4096]
+    if encoding is None and start.count(0) > len(start) // 4:
         encoding = "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
     # Labels and numbers are ASCII, so a legacy code page can garble only titles and notes.
     return content.decode(encoding or "utf-8", errors="replace")

@@ -135,6 +135,7 @@ def test_stripped_bitstrings_are_restored(tmp_path_factory, data):
         (HEADER + "XXX,011,0", "no shots"),
         (HEADER + ",011,5", "no label"),
         (HEADER + "XIX,011,5", "not a label"),
+        (HEADER + "XXX\0,011,5", "line 2.*not a label"),
         (HEADER, "no counts"),
         ("XXX,011,5", "no header"),
         ("basis,outcome,probability,shots\nX,1,0.5,100", "no column named count"),
