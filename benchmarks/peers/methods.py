@@ -84,8 +84,10 @@ def correlated(trial: Trial) -> Values:
 def _from_experiment(trial: Trial, experiment: BaseExperiment) -> list[np.ndarray]:
     """Nothing is marginalised, since that would discard the correlations with other qubits."""
     experiment.analysis.set_options(plot=False)
-    experiment.set_run_options(shots=trial.calibration_shots // len(experiment.circuits()))
-    data = experiment.run(trial.backend()).block_for_results()
+    shots = trial.calibration_shots // len(experiment.circuits())
+    # An experiment runs through the runtime's sampler, which ignores the backend's own seed.
+    experiment.set_run_options(shots=shots, seed_simulator=trial.seed())
+    data = experiment.run(ReadoutSimulator(trial.model)).block_for_results()
     mitigator = data.analysis_results(dataframe=True).iloc[0].value
     outcomes = np.arange(2**experiment.num_qubits)
 

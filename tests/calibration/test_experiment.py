@@ -54,9 +54,18 @@ def test_circuits_prepare_their_labels_and_fit_the_device():
         assert step.name == "barrier" or device.target.instruction_supported(step.name, qubits)
 
 
+def test_a_seed_among_the_run_options_repeats_the_counts():
+    def counts(seed):
+        experiment = DetectorTomography([1, 4], ReadoutSimulator(SCATTERED))
+        data = experiment.run(analysis=None, shots=200, seed_simulator=seed).block_for_results()
+        return [datum["counts"] for datum in data.data()]
+
+    assert counts(1) == counts(1) != counts(2)
+
+
 def test_results_artifacts_and_the_figure():
-    backend = ReadoutSimulator(SCATTERED, seed_simulator=1)
-    data = DetectorTomography([3, 4, 0, 1, 2], backend).run(shots=4000)
+    backend = ReadoutSimulator(SCATTERED)
+    data = DetectorTomography([3, 4, 0, 1, 2], backend).run(shots=4000, seed_simulator=1)
     calibration = result(data, "calibration")
     assert as_sets(result(data, "clusters")) == as_sets(SCATTERED.clusters)
     assert distance(calibration.model, SCATTERED) < 0.03
@@ -93,11 +102,11 @@ def test_a_statevector_sampler():
 
 @pytest.mark.parametrize("composite", [BatchExperiment, ParallelExperiment])
 def test_inside_a_composite_experiment(composite):
-    backend = ReadoutSimulator(SCATTERED, seed_simulator=2)
     parts = [DetectorTomography([1, 4]), DetectorTomography([3, 2, 0])]
     for part in parts:
         part.analysis.set_options(plot=False)
-    data = composite(parts, backend, flatten_results=False).run(shots=4000).block_for_results()
+    experiment = composite(parts, ReadoutSimulator(SCATTERED), flatten_results=False)
+    data = experiment.run(shots=4000, seed_simulator=2).block_for_results()
     for part, child in zip(parts, data.child_data(), strict=True):
         expected = SCATTERED.reduced(part.physical_qubits)
         assert distance(result(child, "calibration").model, expected) < 0.03

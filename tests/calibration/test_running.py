@@ -33,6 +33,7 @@ from qiskit_cremst.simulation import (
 from ..execution.support import RemoteSampler, Service
 from ..reference import SCATTERED, as_sets, calibration_counts, calibration_of, distance
 
+SEEDED = {"simulator": {"seed_simulator": 1}}
 PAIR = ReadoutModel([(3, 1)], [random_povm(2, 0.4, seed=0)])
 
 
@@ -57,9 +58,9 @@ class Counting(BaseSamplerV2):
     [
         lambda backend: backend,
         lambda backend: BackendSamplerV2(backend=backend),
-        lambda backend: AerSampler.from_backend(backend),
-        lambda backend: SamplerV2(backend),
-        lambda backend: SamplerV2(Batch(backend)),
+        lambda backend: AerSampler.from_backend(backend, seed=1),
+        lambda backend: SamplerV2(backend, options=SEEDED),
+        lambda backend: SamplerV2(Batch(backend), options=SEEDED),
     ],
     ids=["backend", "BackendSamplerV2", "Aer", "runtime", "batch"],
 )
@@ -76,7 +77,7 @@ def test_a_statevector_sampler_is_an_ideal_detector():
 
 def test_a_large_fake_device_through_the_runtime():
     device, qubits = FakeSherbrooke(), [126, 3, 64]
-    sampler = SamplerV2(device, options={"simulator": {"seed_simulator": 1}})
+    sampler = SamplerV2(device, options=SEEDED)
     calibration = calibrate(sampler, qubits, shots=30_000, max_cluster_size=2)
     assert calibration.backend_name == "fake_sherbrooke"
     assert calibration.rep_delay == device.configuration().default_rep_delay

@@ -61,7 +61,7 @@ KINDS = {
     "generic": (lambda: GenericBackendV2(7, seed=0), "generic_backend_7q"),
     "fake": (lambda: PERTH, "fake_perth"),
     "backend sampler": (lambda: BackendSamplerV2(backend=PERTH), "fake_perth"),
-    "runtime": (lambda: SamplerV2(PERTH), "fake_perth"),
+    "runtime": (lambda: SamplerV2(PERTH, options=SEEDED), "fake_perth"),
     "runtime batch": (lambda: SamplerV2(Batch(PERTH), options=SEEDED), "fake_perth"),
     "server side": (lambda: server_side.Sampler(Batch(PERTH)), "fake_perth"),
 }

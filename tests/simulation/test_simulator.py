@@ -123,10 +123,11 @@ def test_a_noise_model_acts_as_in_aer_with_its_readout_errors_last(method):
     assert_follows(sampled, flips @ born(expected, model))
 
 
+SEEDED = {"simulator": {"seed_simulator": 5}}
 SAMPLERS = {
     "aer": lambda backend: AerSampler.from_backend(backend, seed=5),
     "backend": lambda backend: BackendSamplerV2(backend=backend, options={"seed_simulator": 5}),
-    "runtime": lambda backend: RuntimeSampler(backend, {"simulator": {"seed_simulator": 5}}),
+    "runtime": lambda backend: RuntimeSampler(backend, SEEDED),
 }
 
 
@@ -161,7 +162,7 @@ def test_random_numbers_are_fresh_and_repeatable(kind, method):
     "estimator",
     [
         lambda backend: BackendEstimatorV2(backend=backend),
-        lambda backend: RuntimeEstimator(backend, {"resilience_level": 0}),
+        lambda backend: RuntimeEstimator(backend, {"resilience_level": 0} | SEEDED),
     ],
     ids=["backend", "runtime"],
 )
@@ -175,7 +176,7 @@ def test_estimators_see_the_readout_error(estimator):
 
 def test_an_experiment_measures_the_model_on_distant_qubits():
     model = ReadoutModel([(70,), (2,)], [flip_povm(0.1, 0.3), flip_povm(0.2, 0)])
-    data = LocalReadoutError([70, 2]).run(ReadoutSimulator(model, seed_simulator=1), shots=10_000)
+    data = LocalReadoutError([70, 2]).run(ReadoutSimulator(model), shots=10_000, seed_simulator=1)
     mitigator = data.analysis_results("Local Readout Mitigator", dataframe=True).iloc[0].value
     fitted = mitigator.settings["assignment_matrices"]
     assert np.allclose(fitted, model.assignment_matrices, atol=0.02)
