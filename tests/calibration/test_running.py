@@ -30,10 +30,9 @@ from qiskit_cremst.simulation import (
     random_povm,
 )
 
-from ..execution.support import RemoteSampler, Service
+from ..execution.support import SEEDED, RemoteSampler, Service
 from ..reference import SCATTERED, as_sets, calibration_counts, calibration_of, distance
 
-SEEDED = {"simulator": {"seed_simulator": 1}}
 PAIR = ReadoutModel([(3, 1)], [random_povm(2, 0.4, seed=0)])
 
 

@@ -12,6 +12,8 @@ QUBITS = (6, 2, 5)
 LABELS = ("001", "011", "100", "110")
 SHOTS = (10, 20, 30, 40)
 EXPECTED = [{label: shots} for label, shots in zip(LABELS, SHOTS, strict=True)]
+# Options for the runtime's primitives, which ignore a simulator's own seed.
+SEEDED = {"simulator": {"seed_simulator": 5}}
 
 
 def prepare(labels=LABELS, qubits=QUBITS, target=None):

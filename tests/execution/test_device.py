@@ -26,6 +26,7 @@ from .support import (
     EXPECTED,
     LABELS,
     QUBITS,
+    SEEDED,
     SHOTS,
     LocalSampler,
     Service,
@@ -39,7 +40,6 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 PERTH = FakePerth()
-SEEDED = {"simulator": {"seed_simulator": 5}}
 
 
 def run(device, labels, shots, qubits=QUBITS):

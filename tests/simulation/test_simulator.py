@@ -24,6 +24,7 @@ from qiskit_cremst.exceptions import ExecutionError
 from qiskit_cremst.model import ReadoutModel
 from qiskit_cremst.simulation import ReadoutSimulator, coherent_povm, flip_povm, random_povm
 
+from ..execution.support import SEEDED
 from .born import SCATTERED, assert_follows, born, entangled, measured
 
 METHODS = ["automatic", "statevector", "density_matrix", "matrix_product_state"]
@@ -123,7 +124,6 @@ def test_a_noise_model_acts_as_in_aer_with_its_readout_errors_last(method):
     assert_follows(sampled, flips @ born(expected, model))
 
 
-SEEDED = {"simulator": {"seed_simulator": 5}}
 SAMPLERS = {
     "aer": lambda backend: AerSampler.from_backend(backend, seed=5),
     "backend": lambda backend: BackendSamplerV2(backend=backend, options={"seed_simulator": 5}),
