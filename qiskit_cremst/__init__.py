@@ -11,14 +11,14 @@ from .calibration.options import CalibrationOptions
 from .calibration.protocol import calibrate, preview_calibration, submit_calibration
 from .calibration.record import Link
 from .calibration.result import Calibration
-from .execution.count_files import CountsFile, read_counts
 from .execution.jobs import Workload
+from .formats.count_files import CountsFile, read_counts
 from .mitigation.data import PauliData
 from .mitigation.estimates import Correlations, Estimates
-from .mitigation.estimator import MitigatedEstimator
 from .mitigation.mitigator import Mitigator
 from .mitigation.plan import Plan
 from .model import ReadoutModel
+from .primitives.estimator import MitigatedEstimator
 from .version import __version__
 
 if TYPE_CHECKING:

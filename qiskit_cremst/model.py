@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from qiskit.quantum_info import DensityMatrix
 
 from .arguments import check_clusters, check_qubits
+from .core.povm import assignment_matrix, coherent_size, diagonal_povm, trace_out
 from .limits import MAX_CLASSICAL_CLUSTER_SIZE, MAX_CLUSTER_SIZE
-from .numerics.povm import assignment_matrix, coherent_size, diagonal_povm, trace_out
 
 _TOLERANCE = 1e-6
 

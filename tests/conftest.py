@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import matplotlib
@@ -24,3 +25,12 @@ def measured_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs the measured data: set CREMST_DATA to their folder")
     return Path(folder)
+
+
+@pytest.fixture
+def temporary_root(tmp_path, monkeypatch):
+    """The folder in which rescue folders appear."""
+    root = tmp_path / "temporary"
+    root.mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(root))
+    return root

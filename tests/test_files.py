@@ -12,7 +12,7 @@ from qiskit.quantum_info import random_density_matrix
 
 from qiskit_cremst import Calibration, Mitigator, PauliData, ReadoutModel
 from qiskit_cremst.exceptions import FileFormatError
-from qiskit_cremst.execution import archive
+from qiskit_cremst.formats import archive
 from qiskit_cremst.simulation import flip_povm, random_povm
 
 from .reference import calibration_of, labels, measure, pauli

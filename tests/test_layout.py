@@ -11,8 +11,20 @@ import qiskit_cremst
 
 ROOT = Path(qiskit_cremst.__file__).parent
 LAYERS = [
-    *("version", "limits", "exceptions", "arguments", "drawing", "numerics", "designs", "model"),
-    *("execution", "calibration", "mitigation", "simulation", "plots", "cli"),
+    *("version", "limits", "exceptions", "arguments", "drawing", "core", "designs", "model"),
+    *("formats", "execution", "calibration", "mitigation", "primitives"),
+    *("simulation", "plots", "cli"),
+]
+# Array code, which works without Qiskit.
+ARRAY_CODE = [
+    ROOT / folder
+    for folder in (
+        "core",
+        "designs",
+        "calibration/crosstalk",
+        "calibration/tomography",
+        "mitigation/methods",
+    )
 ]
 MODULES = [
     path for path in sorted(ROOT.rglob("*.py")) if path.parent != ROOT or path.stem[0] != "_"
@@ -37,7 +49,7 @@ def test_imports_point_up_the_list_of_layers():
         for name in imports(path):
             if name[0] == "qiskit_cremst":
                 assert name[1] in LAYERS[: LAYERS.index(layer) + 1], f"{path} imports {name}"
-            elif layer in ("numerics", "designs"):
+            elif not set(ARRAY_CODE).isdisjoint(path.parents):
                 assert not name[0].startswith("qiskit"), f"{path} imports {name}"
 
 

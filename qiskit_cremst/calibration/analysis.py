@@ -15,15 +15,15 @@ from qiskit_experiments.framework import (
 from qiskit_experiments.framework.matplotlib import get_non_gui_ax
 
 from ..arguments import check_qubits
+from ..core.labels import parse_preparations
 from ..exceptions import ExecutionError
-from ..execution.counts import shot_table
-from ..execution.labels import parse_preparations
-from .dendrogram import plot_dendrogram
+from ..formats.counts import shot_table
+from .crosstalk.dendrogram import plot_dendrogram
+from .crosstalk.survey import Survey
 from .fitting import fit_record
 from .options import DESIGN_OPTIONS, CalibrationOptions, options_without
 from .record import Origin
 from .result import Calibration, announce
-from .survey import Survey
 
 _DEFAULTS = options_without(CalibrationOptions(), DESIGN_OPTIONS)
 

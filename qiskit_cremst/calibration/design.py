@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.pauli import TETRAHEDRON, digits
 from ..designs import covering_array, hash_family_rows, perfect_hash_family
 from ..limits import MAX_CIRCUITS
-from ..numerics.pauli import TETRAHEDRON, digits
 
 FIRST_STAGE_SHARE = 0.25
 LEAST_SHOTS_PER_CIRCUIT = 5

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.pauli import TETRAHEDRON
+from ..core.shots import ShotTable
 from ..exceptions import StaleCalibrationWarning, warn
-from ..numerics.detector_basis import rotated_qubits
-from ..numerics.detector_fit import tally_clusters
-from ..numerics.drift import misfit
-from ..numerics.links import find_edges
-from ..numerics.pair_tallies import PairTallies
-from ..numerics.pauli import TETRAHEDRON
-from ..numerics.shots import ShotTable
+from .crosstalk.links import find_edges
+from .crosstalk.pair_tallies import PairTallies
 from .design import shuffled_rows
 from .fitting import links_of
 from .options import cluster_columns
 from .record import Link, Record
+from .tomography.basis import rotated_qubits
+from .tomography.fit import tally_clusters
+from .tomography.misfit import misfit
 
 _FALSE_ALARM_RATE = 1e-3
 _TETRAHEDRAL_ROWS = 16
@@ -80,7 +80,7 @@ def check_rows(record: Record) -> np.ndarray:
     """Every cluster's basis states and, if it was calibrated with them, a few rotated states."""
     rng, columns = np.random.default_rng(1), cluster_columns(record.model.clusters, record.qubits)
     basis = shuffled_rows(columns, 2, 3, rng)
-    if not all(rotated_qubits(detector.preparations).all() for detector in record.detectors):
+    if not all(rotated_qubits(detector.preparations).all() for detector in record.uncertainties):
         return basis
     rotated = TETRAHEDRON[shuffled_rows(columns, 4, 2, rng)]
     return np.concatenate([basis, rng.permutation(rotated)[:_TETRAHEDRAL_ROWS]])
@@ -92,7 +92,7 @@ def drift_report(
     """Compare counts on the record's qubits with its model."""
     clusters, entries = record.model.clusters, []
     columns = [[record.qubits.index(qubit) for qubit in cluster] for cluster in clusters]
-    misfits = map(misfit, record.detectors, tally_clusters(table, codes, columns))
+    misfits = map(misfit, record.uncertainties, tally_clusters(table, codes, columns))
     for cluster, found in zip(clusters, misfits, strict=True):
         drifted = found.p_value * len(clusters) < _FALSE_ALARM_RATE and found.shift > tolerance
         entries.append(ClusterDrift(cluster, found.shift, found.significance, drifted))

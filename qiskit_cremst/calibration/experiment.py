@@ -13,12 +13,12 @@ from qiskit.providers import Backend, Options
 from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
 
 from ..arguments import check_qubits
+from ..core.labels import format_labels
+from ..core.pauli import PREPARATION_LETTERS
 from ..execution.circuits import preparation_circuits
 from ..execution.device import Device
 from ..execution.jobs import run_circuits
-from ..execution.labels import format_labels
 from ..execution.splitting import MAX_EXECUTIONS
-from ..numerics.pauli import PREPARATION_LETTERS
 from .analysis import DetectorTomographyAnalysis
 from .design import cluster_rows, survey_rows
 from .options import CalibrationOptions, cluster_columns

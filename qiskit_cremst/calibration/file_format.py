@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..arguments import check_clusters, check_qubits
+from ..core.pauli import PREPARATION_LETTERS
 from ..exceptions import FileFormatError
 from ..limits import MAX_CLUSTER_SIZE
 from ..model import ReadoutModel
-from ..numerics.detector_uncertainty import DetectorUncertainty
-from ..numerics.pauli import PREPARATION_LETTERS
 from .record import Link, Origin, Record
+from .tomography.uncertainty import DetectorUncertainty
 
 KIND, VERSION = "calibration", 1
 _DETECTOR_ARRAYS = ("povm", "preparations", "counts", "prior", "omitted")
@@ -33,7 +33,7 @@ def encode(record: Record) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     }
     arrays = {
         f"{name}_{index}": getattr(detector, name)
-        for index, detector in enumerate(record.detectors)
+        for index, detector in enumerate(record.uncertainties)
         for name in _DETECTOR_ARRAYS
     }
     return meta, {**arrays, "directed_coefficients": record.directed_coefficients}
@@ -69,7 +69,7 @@ def _decode(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     return Record(
         qubits=qubits,
         model=model,
-        detectors=tuple(detectors),
+        uncertainties=tuple(detectors),
         links=tuple(Link(**{**link, "qubits": tuple(link["qubits"])}) for link in meta["links"]),
         suggested_clusters=check_clusters(meta["suggested_clusters"]),
         directed_coefficients=coefficients,

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..execution.progress import track
+from ..core.progress import track
+from ..core.shots import ShotTable
 from ..model import ReadoutModel
-from ..numerics.detector_basis import is_complete
-from ..numerics.detector_fit import ClusterTally, coherent_qubits, fit_detector, tally_clusters
-from ..numerics.links import Edge
-from ..numerics.shots import ShotTable
+from .crosstalk.links import Edge
+from .crosstalk.survey import Survey
 from .options import cluster_columns
 from .record import Link, Origin, Record
-from .survey import Survey
+from .tomography.basis import is_complete
+from .tomography.fit import ClusterTally, coherent_qubits, fit_detector, tally_clusters
 
 _LINKS_NAMED = 4
 _NOTABLE_DISPERSION = 3
@@ -51,7 +51,7 @@ def fit_record(
     record = Record(
         qubits=qubits,
         model=model,
-        detectors=tuple(
+        uncertainties=tuple(
             replace(detector, povm=povm)
             for detector, povm in zip(detectors, model.povms, strict=True)
         ),

@@ -13,22 +13,22 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from ..arguments import Seed, check_count
+from ..core.labels import format_labels, parse_preparations
+from ..core.pauli import PREPARATION_LETTERS
 from ..exceptions import AnalysisError
-from ..execution.archive import FilePath
 from ..execution.checkpoint import Checkpoint, rescue_folder
 from ..execution.circuits import preparation_circuits
 from ..execution.device import Device
 from ..execution.jobs import Workload, run_circuits, submit_circuits, workload
-from ..execution.labels import format_labels, parse_preparations
+from ..formats.archive import FilePath
 from ..limits import MAX_SHOTS
-from ..numerics.detector_fit import coherent_qubits, tally_clusters
-from ..numerics.pauli import PREPARATION_LETTERS
 from . import design
+from .crosstalk.survey import Survey
 from .options import FITTING_OPTIONS, cluster_columns, options_without, parse_options
 from .record import Origin
 from .result import Calibration, announce
 from .stages import STAGE_NAMES, Measured, fit_stages, stage_count
-from .survey import Survey
+from .tomography.fit import coherent_qubits, tally_clusters
 
 DEFAULT_SHOTS = 1_000_000
 # With given clusters, no first stage tells how coherent they are.

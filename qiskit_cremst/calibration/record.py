@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..model import ReadoutModel
-from ..numerics.detector_uncertainty import DetectorUncertainty
-from ..numerics.frame import Frame
+from .tomography.response import Response
+from .tomography.uncertainty import DetectorUncertainty
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Record:
 
     qubits: tuple[int, ...]
     model: ReadoutModel
-    detectors: tuple[DetectorUncertainty, ...]
+    uncertainties: tuple[DetectorUncertainty, ...]
     links: tuple[Link, ...]
     suggested_clusters: tuple[tuple[int, ...], ...]
     directed_coefficients: np.ndarray
@@ -61,11 +61,11 @@ class Record:
     origin: Origin
 
     @cached_property
-    def frames(self) -> tuple[Frame, ...]:
-        return tuple(Frame(detector.povm, detector) for detector in self.detectors)
+    def responses(self) -> tuple[Response, ...]:
+        return tuple(Response(detector.povm, detector) for detector in self.uncertainties)
 
     @cached_property
     def shot_overheads(self) -> dict[int, float]:
-        overheads = np.concatenate([frame.overheads for frame in self.frames]).tolist()
+        overheads = np.concatenate([response.overheads for response in self.responses]).tolist()
         by_qubit = dict(zip(self.model.qubits, overheads, strict=True))
         return {qubit: by_qubit[qubit] for qubit in self.qubits}

@@ -13,13 +13,13 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from ..arguments import Seed, check_count, check_qubits
+from ..core.labels import parse_preparations
 from ..exceptions import CalibrationWarning, ExecutionError, warn
-from ..execution.archive import FORMAT, FilePath, check_header, read_archive, write_archive
 from ..execution.circuits import preparation_circuits
-from ..execution.counts import shot_table
 from ..execution.device import Device
-from ..execution.labels import parse_preparations
 from ..execution.series import Series
+from ..formats.archive import FORMAT, FilePath, check_header, read_archive, write_archive
+from ..formats.counts import shot_table
 from ..limits import MAX_SHOTS
 from ..model import ReadoutModel
 from . import file_format
@@ -203,9 +203,9 @@ class Calibration:
         model = self.model.classical()
         detectors = tuple(
             detector.classical(povm)
-            for detector, povm in zip(self._record.detectors, model.povms, strict=True)
+            for detector, povm in zip(self._record.uncertainties, model.povms, strict=True)
         )
-        return Calibration(replace(self._record, model=model, detectors=detectors))
+        return Calibration(replace(self._record, model=model, uncertainties=detectors))
 
     def check(
         self,

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.labels import parse_preparations
+from ..core.shots import ShotTable
 from ..exceptions import FileFormatError
-from ..execution.archive import FilePath
 from ..execution.checkpoint import Checkpoint
-from ..execution.labels import parse_preparations
-from ..numerics.shots import ShotTable
+from ..formats.archive import FilePath
+from .crosstalk.survey import Survey
 from .fitting import fit_record
 from .options import CalibrationOptions
 from .record import Origin, Record
-from .survey import Survey
 
 STAGE_NAMES = ("stage1", "stage2")
 

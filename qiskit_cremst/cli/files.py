@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from ..execution.count_files import CountsFile, read_counts
-from ..numerics.pauli import BASIS_LETTERS
+from ..core.pauli import BASIS_LETTERS
+from ..formats.count_files import CountsFile, read_counts
 
 
 def check_output(path: Path, *, force: bool, inputs: Iterable[Path | None] = ()) -> None:

@@ -4,9 +4,10 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ..calibration.result import Calibration
-from ..execution.archive import atomic_file
+from ..formats.archive import atomic_file
 from ..mitigation.data import PauliData
-from ..mitigation.mitigator import METHODS, Mitigator
+from ..mitigation.methods.table import METHODS
+from ..mitigation.mitigator import Mitigator
 from .comparison import compare
 from .files import check_output, check_same_qubits, load_counts
 from .messages import UsageError, report

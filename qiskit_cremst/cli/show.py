@@ -6,8 +6,8 @@ from functools import partial
 from qiskit.providers import BackendV2
 
 from ..calibration.result import Calibration
-from ..execution.archive import atomic_file
-from ..execution.progress import track
+from ..core.progress import track
+from ..formats.archive import atomic_file
 from .devices import fake_backend, snapshot_of
 from .files import check_output
 from .messages import UsageError, report

@@ -1,1 +1,1 @@
-"""From labels to circuits, from circuits to jobs, and from counts of any form to bits."""
+"""From labels to circuits, and from circuits to jobs and their checkpoints."""

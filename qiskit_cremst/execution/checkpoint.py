@@ -24,10 +24,9 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
+from ..core.shots import ShotTable
 from ..exceptions import ExecutionError, FileFormatError
-from ..limits import MAX_FILE_BYTES
-from ..numerics.shots import ShotTable
-from .archive import (
+from ..formats.archive import (
     FORMAT,
     FilePath,
     atomic_file,
@@ -38,6 +37,7 @@ from .archive import (
     to_json,
     write_archive,
 )
+from ..limits import MAX_FILE_BYTES
 from .device import Device
 from .fingerprint import fingerprint
 from .splitting import Share, join

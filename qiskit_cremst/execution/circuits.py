@@ -8,9 +8,9 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import Barrier, CircuitInstruction, Gate, Measure
 from qiskit.transpiler import Target, TranspilerError
 
-from ..numerics.pauli import BASIS_LETTERS, PREPARATION_LETTERS, PREPARATION_VECTORS
-from .labels import format_labels
-from .registers import REGISTER, new_register_name
+from ..core.labels import format_labels
+from ..core.pauli import BASIS_LETTERS, PREPARATION_LETTERS, PREPARATION_VECTORS
+from ..formats.registers import REGISTER, new_register_name
 from .user_circuit import open_ended
 
 _BASIS_GATES = {

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from qiskit import QuantumCircuit
 
 from ..arguments import check_count
+from ..core.progress import track
+from ..core.shots import ShotTable
 from ..exceptions import ExecutionError
+from ..formats.registers import own_register
 from ..limits import MAX_CIRCUITS, MAX_SHOTS
-from ..numerics.shots import ShotTable
 from .checkpoint import Checkpoint, rescue_folder
 from .device import Device
-from .progress import track
-from .registers import own_register
 from .run import Run, label_of, status_of
 from .splitting import join, split
 

@@ -10,14 +10,14 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, PubResult
 
+from ..core.shots import ShotTable
 from ..exceptions import ExecutionError
-from ..numerics.shots import ShotTable
+from ..formats.counts import result_entries, shot_table
+from ..formats.registers import own_register
 from .aer import Pub
 from .checkpoint import Checkpoint, JobRecord
-from .counts import result_entries, shot_table
 from .device import Device
 from .fingerprint import fingerprint
-from .registers import own_register
 from .splitting import Share, split
 
 _LABEL_KEYS = ("basis", "preparation")

@@ -14,9 +14,9 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 
+from ..formats.counts import result_entries
 from . import aer
 from .aer import Pub
-from .counts import result_entries
 
 
 def derives_from(value: object, package: str) -> bool:

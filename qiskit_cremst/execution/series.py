@@ -8,8 +8,8 @@ from contextlib import contextmanager
 
 from qiskit import QuantumCircuit
 
-from ..numerics.shots import ShotTable
-from .archive import FilePath
+from ..core.shots import ShotTable
+from ..formats.archive import FilePath
 from .checkpoint import Checkpoint, rescue_folder
 from .device import Device
 from .fingerprint import fingerprint

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.shots import ShotTable
 from ..limits import MAX_CIRCUITS
-from ..numerics.shots import ShotTable
 
 MAX_EXECUTIONS = 10_000_000
 _MAX_PUBS = 5 * MAX_CIRCUITS

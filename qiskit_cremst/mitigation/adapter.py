@@ -13,10 +13,12 @@ from ..arguments import check_qubits
 from ..calibration.result import Calibration
 from ..limits import MAX_DISTRIBUTION_QUBITS
 from ..model import ReadoutModel
-from ..numerics.distribution import quasi_distribution, z_expansion
-from .data import PauliData
-from .mitigator import Mitigator
+from .data import Measurements, PauliData, measurements_of
+from .distributions.inverse import quasi_distribution, z_expansion
+from .estimates import Estimates
+from .methods.linear.method import Linear
 from .observables import Sums
+from .tiling import Tiling
 
 
 class ClusterReadoutMitigator(BaseReadoutMitigator):
@@ -39,7 +41,7 @@ class ClusterReadoutMitigator(BaseReadoutMitigator):
         self, calibration: Calibration | ReadoutModel, qubits: Iterable[int] | None = None
     ) -> None:
         self._calibration = calibration
-        self._mitigator = Mitigator(calibration, "linear", progress=False)
+        self._linear = Linear(Tiling(calibration), progress=False)
         self._qubits = calibration.qubits if qubits is None else check_qubits(qubits)
 
     @property
@@ -75,8 +77,8 @@ class ClusterReadoutMitigator(BaseReadoutMitigator):
             )
             for label, value in _diagonal_terms(diagonal, len(asked)).items()
         ]
-        found = self._mitigator._estimate(measured, Sums.of([terms], self._mitigator._detector))
-        return float(found.values[0]), float(found.stds[0])
+        found = self._linear.estimate(measured, Sums.of([terms], self._linear.tiling))
+        return float(found.values[0]), float(Estimates(found.values, found.variances, {}).stds[0])
 
     def quasi_probabilities(
         self,
@@ -88,25 +90,23 @@ class ClusterReadoutMitigator(BaseReadoutMitigator):
         """The mitigated distribution of up to 20 qubits. Entries can be negative."""
         asked, measured = self._read(data, qubits, clbits)
         _check_dense(len(asked))
-        coverage, detector = (
-            self._mitigator._states_of(measured).coverage,
-            self._mitigator._detector,
-        )
+        tiling, shot_counts = self._linear.tiling, measured.table.shots
+        coverage = self._linear.coverage(measured.qubits, measured.codes, shot_counts)
         tables, columns, order = [], [], []
-        for index, letters in detector.term("Z" * len(asked), asked):
+        for index, letters in tiling.term("Z" * len(asked), asked):
             tables.append(coverage.outcome_duals(index, letters))
             columns.append(coverage.columns(index))
-            order += [qubit for qubit in detector.clusters[index] if qubit in asked]
-        tensor = quasi_distribution(measured._table, tables, columns).reshape((2,) * len(asked))
+            order += [qubit for qubit in tiling.clusters[index] if qubit in asked]
+        tensor = quasi_distribution(measured.table, tables, columns).reshape((2,) * len(asked))
         values = tensor.transpose([order[::-1].index(qubit) for qubit in asked[::-1]]).ravel()
-        total = measured.shots[0]
+        total = int(shot_counts[0])
         bound = np.prod([np.abs(table).sum(axis=0).max() for table in tables]) / np.sqrt(total)
         entries = {f"{index:0{len(asked)}b}": value for index, value in enumerate(values.tolist())}
         return QuasiDistribution(entries, shots=shots or total, stddev_upper_bound=float(bound))
 
     def _read(
         self, data: Any, qubits: Iterable[int] | None, clbits: list[int] | None
-    ) -> tuple[tuple[int, ...], PauliData]:
+    ) -> tuple[tuple[int, ...], Measurements]:
         """The qubits asked about, and the counts with each bit's qubit."""
         asked = self._qubits if qubits is None else check_qubits(qubits)
         width = _width(data) or max([len(self._qubits), *(bit + 1 for bit in clbits or ())])
@@ -129,7 +129,8 @@ class ClusterReadoutMitigator(BaseReadoutMitigator):
                 layout = tuple(named[bit] if bit in named else next(spare) for bit in range(width))
         elif width == len(asked) != len(layout):
             layout = asked
-        return asked, PauliData.from_counts(["Z" * len(layout)], [data], qubits=layout)
+        counts = PauliData.from_counts(["Z" * len(layout)], [data], qubits=layout)
+        return asked, measurements_of(counts)
 
 
 def _width(data: Any) -> int | None:

@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from ..arguments import check_qubits
+from ..core.cache import Cache
+from ..core.labels import format_labels, parse_bases
+from ..core.pauli import BASIS_LETTERS
+from ..core.shots import ShotTable
 from ..exceptions import FileFormatError
-from ..execution.archive import (
+from ..execution.checkpoint import Checkpoint
+from ..formats.archive import (
     FilePath,
     read_archive,
     table_from_arrays,
     table_to_arrays,
     write_archive,
 )
-from ..execution.checkpoint import Checkpoint
-from ..execution.counts import shot_table
-from ..execution.labels import format_labels, parse_bases
-from ..numerics.pauli import BASIS_LETTERS
-from ..numerics.shots import ShotTable
+from ..formats.counts import shot_table
 
 _KIND, _VERSION = "pauli data", 1
 RUN_NAME = "measurement"
@@ -42,6 +43,25 @@ class Source:
     unmapped_width: int | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """The content of `PauliData`, as the methods read it.
+
+    Attributes:
+        qubits: The physical qubit of each column.
+        codes: ``uint8[circuit, qubit]``, the bases.
+        table: The shots.
+        source: Where they come from.
+        derived: What methods have fitted to these data. It lives as long as they do.
+    """
+
+    qubits: tuple[int, ...]
+    codes: np.ndarray
+    table: ShotTable
+    source: Source = field(default_factory=Source)
+    derived: Cache = field(default_factory=lambda: Cache(4), init=False)
+
+
 class PauliData:
     """Measurements of one state in several bases.
 
@@ -52,7 +72,7 @@ class PauliData:
     def __init__(
         self, qubits: tuple[int, ...], codes: np.ndarray, table: ShotTable, source: Source
     ) -> None:
-        self._qubits, self._codes, self._table, self._source = qubits, codes, table, source
+        self._content = Measurements(qubits, codes, table, source)
 
     @classmethod
     def from_counts(
@@ -112,38 +132,48 @@ class PauliData:
 
     def save(self, path: FilePath) -> None:
         """Write one file at exactly this path, atomically."""
-        meta = {"qubits": self._qubits, "source": vars(self._source)}
-        arrays = {"bases": self._codes, **table_to_arrays(self._table)}
+        meta = {"qubits": self._content.qubits, "source": vars(self._content.source)}
+        arrays = {"bases": self._content.codes, **table_to_arrays(self._content.table)}
         write_archive(path, _KIND, _VERSION, meta, arrays)
 
     @property
     def qubits(self) -> tuple[int, ...]:
         """The measured physical qubits."""
-        return self._qubits
+        return self._content.qubits
 
     @property
     def bases(self) -> tuple[str, ...]:
         """Each circuit's label, whose rightmost letter is ``qubits[0]``."""
-        return format_labels(self._codes, BASIS_LETTERS)
+        return format_labels(self._content.codes, BASIS_LETTERS)
 
     @property
     def shots(self) -> tuple[int, ...]:
         """Each circuit's shots."""
-        return tuple(self._table.shots.tolist())
+        return tuple(self._content.table.shots.tolist())
 
     @property
     def counts(self) -> list[dict[str, int]]:
         """Each circuit's raw counts. This is slow for millions of distinct bitstrings."""
-        return self._table.mappings()
+        return self._content.table.mappings()
 
     @property
     def backend_name(self) -> str | None:
         """The backend's name, if known."""
-        return self._source.backend_name
+        return self._content.source.backend_name
 
     def __repr__(self) -> str:
-        sizes = f"{len(self._qubits)} qubits, {len(self._codes):,} bases, {sum(self.shots):,} shots"
+        sizes = f"{len(self.qubits)} qubits, {len(self.shots):,} bases, {sum(self.shots):,} shots"
         return f"<PauliData: {sizes}>"
+
+
+def measurements_of(data: PauliData) -> Measurements:
+    """The content of a user's data."""
+    if not isinstance(data, PauliData):
+        raise TypeError(
+            f"Pass PauliData, not {type(data).__name__}. Wrap counts with "
+            "PauliData.from_counts(bases, counts, qubits=...)."
+        )
+    return data._content
 
 
 def unmapped_width(circuit: QuantumCircuit) -> int | None:

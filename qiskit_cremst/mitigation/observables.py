@@ -15,8 +15,8 @@ import numpy as np
 from qiskit.primitives import ObservablesArray
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
-from ..numerics.local_operators import PROJECTOR_LETTERS, Term
-from .detector import Detector
+from ..core.local_operators import PROJECTOR_LETTERS, Term
+from .tiling import Tiling
 
 Observable: TypeAlias = str | Mapping[Any, complex] | Pauli | SparsePauliOp | SparseObservable
 Observables: TypeAlias = Observable | PauliList | Iterable[Observable]
@@ -44,7 +44,7 @@ class Sums:
     widths: frozenset[int] = frozenset()
 
     @classmethod
-    def parse(cls, observables: Observables, detector: Detector) -> Sums:
+    def parse(cls, observables: Observables, tiling: Tiling) -> Sums:
         """One observable, or a flat collection of them."""
         if isinstance(observables, ObservablesArray):
             observables = observables.sparse_observables_array().ravel()
@@ -54,13 +54,13 @@ class Sums:
         if not parsed:
             raise ValueError("There are no observables. Pass at least one.")
         widths = frozenset(width for width, _ in parsed)
-        return cls.of((terms for _, terms in parsed), detector, widths)
+        return cls.of((terms for _, terms in parsed), tiling, widths)
 
     @classmethod
     def of(
         cls,
         observables: Iterable[Iterable[_Sparse]],
-        detector: Detector,
+        tiling: Tiling,
         widths: frozenset[int] = frozenset(),
     ) -> Sums:
         """Observables given as their letters, qubits and coefficients."""
@@ -70,9 +70,9 @@ class Sums:
             merged: dict[Term, complex] = {}
             for letters, qubits, coefficient in observable:
                 if coefficient != 0:
-                    term = detector.term(letters, qubits)
+                    term = tiling.term(letters, qubits)
                     merged[term] = merged.get(term, 0) + coefficient
-            _check_real(merged, index, detector)
+            _check_real(merged, index, tiling)
             constants.append(merged.pop((), 0.0).real)
             kept = ((term, value.real) for term, value in merged.items() if value.real)
             rows.append(tuple((places.setdefault(term, len(places)), c) for term, c in kept))
@@ -170,7 +170,7 @@ def _labelled_term(key: Any, coefficient: Any) -> tuple[int, _Sparse]:
     return len(label), (label[::-1].replace("I", ""), qubits, phase * coefficient)  # type: ignore[operator]
 
 
-def _check_real(terms: dict[Term, complex], index: int, detector: Detector) -> None:
+def _check_real(terms: dict[Term, complex], index: int, tiling: Tiling) -> None:
     scale = max(map(abs, terms.values()), default=0)
     for term, coefficient in terms.items():
         if not cmath.isfinite(coefficient):
@@ -179,7 +179,7 @@ def _check_real(terms: dict[Term, complex], index: int, detector: Detector) -> N
             )
         if abs(coefficient.imag) > 1e-10 * scale:
             raise ValueError(
-                f"Observable {index} is not Hermitian: {detector.describe(term) or 'the identity'} "
+                f"Observable {index} is not Hermitian: {tiling.describe(term) or 'the identity'} "
                 f"has the coefficient {coefficient}. Estimate its Hermitian and anti-Hermitian "
                 "parts separately."
             )

@@ -6,22 +6,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 
-import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from ..arguments import Seed
 from ..calibration.drift import warn_if_foreign
-from ..execution.archive import FilePath
+from ..core.labels import format_labels
+from ..core.pauli import BASIS_LETTERS
 from ..execution.checkpoint import Checkpoint, rescue_folder
 from ..execution.circuits import BasisLayers
 from ..execution.device import Device
 from ..execution.jobs import Workload, check_bound, run_circuits, submit_circuits, workload
-from ..execution.labels import format_labels
-from ..numerics.pauli import BASIS_LETTERS
+from ..formats.archive import FilePath
 from .data import RUN_NAME, PauliData, Source, check_layout, unmapped_width
-from .detector import Detector
+from .methods.interface import Design
+from .tiling import Tiling
 
 
 class Plan:
@@ -30,16 +30,14 @@ class Plan:
     A plan measures all calibrated qubits, since crosstalk depends on which are read together.
     """
 
-    def __init__(
-        self, detector: Detector, codes: np.ndarray, shots: np.ndarray, widths: frozenset[int]
-    ) -> None:
-        self._detector, self._codes, self._widths = detector, codes, widths
-        self._shots = tuple(shots.tolist())
+    def __init__(self, tiling: Tiling, design: Design, widths: frozenset[int]) -> None:
+        self._tiling, self._codes, self._widths = tiling, design.codes, widths
+        self._shots = tuple(design.shots.tolist())
 
     @property
     def qubits(self) -> tuple[int, ...]:
         """The physical qubits to measure."""
-        return self._detector.qubits
+        return self._tiling.qubits
 
     @cached_property
     def bases(self) -> tuple[str, ...]:
@@ -129,7 +127,7 @@ class Plan:
         check_layout(self._widths, source.unmapped_width)
         circuits = BasisLayers(self._codes, self.qubits, device.target).append_to(circuit)
         check_bound(circuit)
-        warn_if_foreign(self._detector.record, device.name, device.rep_delay)
+        warn_if_foreign(self._tiling.record, device.name, device.rep_delay)
         with rescue_folder(checkpoint, device) as folder:
             kept = None
             if folder is not None:

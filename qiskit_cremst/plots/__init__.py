@@ -1,6 +1,6 @@
 """Pictures of calibrations and of results. Each function takes ``ax`` and returns the axes."""
 
-from ..calibration.dendrogram import plot_dendrogram
+from ..calibration.crosstalk.dendrogram import plot_dendrogram
 from .clusters import plot_clusters
 from .estimates import plot_estimates
 from .matrices import plot_correlation_map, plot_correlations

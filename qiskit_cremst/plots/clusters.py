@@ -15,7 +15,7 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import CouplingMap, Target
 
 from ..arguments import check_qubits
-from ..calibration.dendrogram import check_calibration
+from ..calibration.crosstalk.dendrogram import check_calibration
 from ..calibration.result import Calibration
 from ..drawing import CLUSTER_COLORS, GREY, VERMILION, axes_or_new, size_in_points
 from ..limits import MAX_QUBITS

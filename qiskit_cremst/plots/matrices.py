@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.patches import Patch, Rectangle
 
-from ..calibration.dendrogram import check_calibration
+from ..calibration.crosstalk.dendrogram import check_calibration
 from ..calibration.result import Calibration
 from ..drawing import VERMILION, axes_or_new, size_in_points
 from ..mitigation.estimates import Correlations

@@ -7,8 +7,8 @@ from qiskit.circuit import CircuitInstruction, Instruction, QuantumCircuit, Qubi
 from qiskit.circuit.library import UnitaryGate
 from qiskit.converters import circuit_to_dag
 
+from ..core.povm import diagonal_povm
 from ..limits import MAX_CLUSTER_SIZE
-from ..numerics.povm import diagonal_povm
 from .detectors import Detector, DetectorSet
 
 # Aer looks errors up by label, so this keeps those on "unitary" away from the added gates.

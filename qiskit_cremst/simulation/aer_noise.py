@@ -9,7 +9,7 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.quantum_info import Kraus
 from qiskit_aer.noise import NoiseModel
 
-from ..numerics.povm import assignment_matrix, coherent_size
+from ..core.povm import assignment_matrix, coherent_size
 from .channels import channel_povm
 from .programs import UnsupportedCircuitError
 from .states import Channel

@@ -6,9 +6,9 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from ..core.pauli import to_pauli
+from ..core.povm import assignment_matrix, diagonal_povm
 from ..model import ReadoutModel
-from ..numerics.pauli import to_pauli
-from ..numerics.povm import assignment_matrix, diagonal_povm
 
 # A qubit's ``A[outcome, input]`` for flips that come after the model, if it has any.
 Flips = Callable[[int], np.ndarray | None]

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import zpstrf
 
-from ..numerics.pauli import PAULIS
+from ..core.pauli import PAULIS
 
 
 @dataclass(frozen=True, eq=False)

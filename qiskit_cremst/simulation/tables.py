@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..numerics.pauli import kron_rows, to_pauli
+from ..core.pauli import kron_rows, to_pauli
 from .blocks import Block
 from .states import Channel
 

@@ -13,10 +13,10 @@ from qiskit.quantum_info import Clifford, SparsePauliOp, random_unitary
 
 from qiskit_cremst.exceptions import FileFormatError
 from qiskit_cremst.execution.checkpoint import Checkpoint
-from qiskit_cremst.execution.counts import shot_table
 from qiskit_cremst.execution.device import Device
 from qiskit_cremst.execution.fingerprint import fingerprint
 from qiskit_cremst.execution.jobs import run_circuits
+from qiskit_cremst.formats.counts import shot_table
 
 from .support import (
     EXPECTED,

@@ -10,9 +10,9 @@ from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_experiments.framework import BaseExperiment, CompositeAnalysis, ParallelExperiment
 
+from qiskit_cremst.core.labels import parse_bases
 from qiskit_cremst.execution.circuits import BasisLayers
-from qiskit_cremst.execution.counts import shot_table
-from qiskit_cremst.execution.labels import parse_bases
+from qiskit_cremst.formats.counts import shot_table
 
 from .support import QUBITS, as_counts, prepare
 

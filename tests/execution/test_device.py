@@ -16,11 +16,11 @@ from qiskit_ibm_runtime import Batch, IBMBackend, SamplerV2, server_side
 from qiskit_ibm_runtime.executor.executor import QUANTUM_PROGRAM_PARAMS_CONVERTERS
 from qiskit_ibm_runtime.fake_provider import FakePerth, FakeSherbrooke
 
+from qiskit_cremst.core.labels import parse_bases
 from qiskit_cremst.exceptions import ExecutionError
 from qiskit_cremst.execution.circuits import BasisLayers
 from qiskit_cremst.execution.device import Device
 from qiskit_cremst.execution.jobs import run_circuits, workload
-from qiskit_cremst.execution.labels import parse_bases
 
 from .support import (
     EXPECTED,

@@ -6,8 +6,8 @@ import pytest
 from qiskit.circuit import Parameter
 from qiskit.primitives import StatevectorSampler
 
+from qiskit_cremst.core import progress
 from qiskit_cremst.exceptions import ExecutionError
-from qiskit_cremst.execution import progress
 from qiskit_cremst.execution.checkpoint import Checkpoint, rescue_folder
 from qiskit_cremst.execution.device import Device
 from qiskit_cremst.execution.jobs import Workload, run_circuits, submit_circuits, workload

@@ -8,7 +8,8 @@ from qiskit.quantum_info import DensityMatrix, SparsePauliOp, random_density_mat
 
 from qiskit_cremst import Mitigator, PauliData, ReadoutModel, calibrate
 from qiskit_cremst.exceptions import MissingSettingError, StaleCalibrationWarning
-from qiskit_cremst.mitigation import coverage, linear
+from qiskit_cremst.mitigation.methods.linear import coverage
+from qiskit_cremst.mitigation.methods.linear import estimation as linear
 from qiskit_cremst.simulation import (
     BlockSampler,
     channel_povm,

@@ -16,8 +16,8 @@ from qiskit.quantum_info import (
 
 from qiskit_cremst import Mitigator, PauliData, ReadoutModel
 from qiskit_cremst.exceptions import BlindDirectionWarning, ConvergenceWarning, MissingSettingError
-from qiskit_cremst.mitigation import tomographic
-from qiskit_cremst.numerics import bayes, state_fit
+from qiskit_cremst.mitigation.methods.states import posterior as bayes
+from qiskit_cremst.mitigation.methods.states import state_fit
 from qiskit_cremst.simulation import coherent_povm, flip_povm, iswap_povm, random_povm
 
 from ..reference import (
@@ -32,6 +32,7 @@ from ..reference import (
 )
 
 METHODS = ["likelihood", "linear", "bayes"]
+STATES = "qiskit_cremst.mitigation.methods.states"
 STATE = DensityMatrix(0.7 * random_density_matrix(32, 1, seed=1).data + 0.3 * np.eye(32) / 32)
 OBSERVABLES = [
     pauli("Z", [4]),
@@ -116,9 +117,10 @@ def test_relabelling_the_qubits_changes_nothing(names, order, method):
 
 def test_one_fit_serves_all_that_need_it_and_values_do_not_pay_for_error_bars(monkeypatch):
     fits = []
-    monkeypatch.setattr(
-        tomographic, "fit_state", lambda x: fits.append(x) or state_fit.fit_state(x)
-    )
+    for module in ("fits", "estimation"):
+        monkeypatch.setattr(
+            f"{STATES}.{module}.fit_state", lambda x: fits.append(x) or state_fit.fit_state(x)
+        )
     observables = [pauli(own, [1, 2]) for own in labels("XYZ", 2)]
     mitigator = Mitigator(SCATTERED)
     data = run_plan(SCATTERED, STATE, mitigator.plan(observables, 10**4), seed=0)
@@ -132,7 +134,7 @@ def test_one_fit_serves_all_that_need_it_and_values_do_not_pay_for_error_bars(mo
 
 def test_a_fit_that_stops_early_warns(monkeypatch):
     monkeypatch.setattr(
-        tomographic, "fit_state", lambda x: state_fit.fit_state(x, max_evaluations=3)
+        f"{STATES}.fits.fit_state", lambda x: state_fit.fit_state(x, max_evaluations=3)
     )
     mitigator = Mitigator(SCATTERED)
     data = run_plan(SCATTERED, STATE, mitigator.plan(OBSERVABLES[0], 10**4))

@@ -108,7 +108,7 @@ def test_a_classical_ising_plan_has_two_bases_with_shots_by_their_noise():
 
 
 def test_all_zz_of_a_classical_device_take_one_circuit_however_many_they_are(monkeypatch):
-    monkeypatch.setattr("qiskit_cremst.mitigation.planning._MOST_NEEDS", 100)
+    monkeypatch.setattr("qiskit_cremst.mitigation.methods.linear.design._MOST_NEEDS", 100)
     plan = Mitigator(ReadoutModel.ideal(range(30)), "linear").plan_correlations(paulis="Z")
     assert plan.bases == ("Z" * 30,)
 

@@ -1,0 +1,1 @@
+"""Which qubits share a detector: links, correlation coefficients and clusters."""

@@ -1,0 +1,73 @@
+"""The POVM of every pair of qubits, fitted in batches on any number of workers."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.pauli import digits
+from ..tomography.basis import features, is_complete, rotated_qubits, terms_within
+from ..tomography.likelihood import fit_povms, least_squares, povms_from_terms
+from .coefficients import directed_coefficients
+from .pair_tallies import PairTallies
+
+PAIRS_PER_TASK = 512
+
+
+@dataclass(frozen=True)
+class PairTask:
+    """All that a worker needs: the tallies of pairs that have the same kind of detector."""
+
+    pairs: np.ndarray
+    preparations: np.ndarray
+    terms: np.ndarray
+    counts: np.ndarray
+
+
+@dataclass(frozen=True)
+class PairFits:
+    """For each pair of columns, its directed coefficients and, if asked for, its POVM."""
+
+    pairs: np.ndarray
+    coefficients: np.ndarray
+    povms: np.ndarray
+    converged: bool
+
+
+def pair_tasks(tallies: PairTallies) -> Iterator[PairTask]:
+    """The pairs whose preparations are informationally complete, in batches."""
+    letters = len(tallies.alphabet)
+    preparations = tallies.alphabet[digits(np.arange(letters**2), letters, 2)]
+    known: dict[bytes, int] = {}
+
+    def kind_of(occupied: np.ndarray) -> int:
+        """Which of the two qubits leave the basis states, as bits; -1 for an incomplete set."""
+        key = occupied.tobytes()
+        if key not in known:
+            rows = preparations[occupied]
+            known[key] = int(rotated_qubits(rows) @ [1, 2]) if is_complete(rows) else -1
+        return known[key]
+
+    for block in tallies.blocks():
+        counts, pairs = block.counts(), np.column_stack([block.first, block.second])
+        kinds = np.array([kind_of(occupied) for occupied in counts.sum(axis=2) > 0])
+        for kind in np.unique(kinds[kinds >= 0]):
+            members = np.flatnonzero(kinds == kind)
+            terms = terms_within(digits(kind, 2, 2).astype(bool))
+            for part in np.split(members, range(PAIRS_PER_TASK, len(members), PAIRS_PER_TASK)):
+                used = counts[part].any(axis=(0, 2))
+                yield PairTask(pairs[part], preparations[used], terms, counts[part][:, used])
+
+
+def fit_pairs(task: PairTask, *, likelihood: bool, keep_povms: bool) -> PairFits:
+    """Fit by maximum likelihood, or by least squares, whose POVMs need not be positive."""
+    design = features(task.preparations)[:, task.terms]
+    if likelihood:
+        povms, converged = fit_povms(design, task.terms, task.counts, max_evaluations=1000)
+    else:
+        povms = povms_from_terms(least_squares(design, task.counts), task.terms)
+        converged = np.ones(1, bool)
+    coefficients = directed_coefficients(povms)
+    return PairFits(
+        task.pairs, coefficients, povms if keep_povms else povms[:0].copy(), bool(converged.all())
+    )

@@ -1,0 +1,1 @@
+"""Each cluster's POVM, its uncertainty, and its response to states."""

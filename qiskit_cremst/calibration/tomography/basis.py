@@ -1,0 +1,58 @@
+"""The coordinates in which detectors are fitted.
+
+Each qubit has the four operators |0><0|, X, Y and |1><1|, as digits 0 to 3. A POVM element is a
+real combination of their products, the *terms*. Terms without X or Y are the assignment matrix;
+the others are coherent errors on the qubits that carry an X or a Y.
+"""
+
+from functools import cache, reduce
+
+import numpy as np
+
+from ...core.pauli import PREPARATION_VECTORS, digits, from_pauli, kron_rows
+from ...core.rows import distinct_rows
+
+_TO_PAULI = np.array([[0.5, 0, 0, 0.5], [0, 1, 0, 0], [0, 0, 1, 0], [0.5, 0, 0, -0.5]])
+
+
+@cache
+def terms_to_pauli(qubits: int) -> np.ndarray:
+    """``[term, Pauli]``: each term's expansion in Pauli strings."""
+    return reduce(np.kron, [_TO_PAULI] * qubits)
+
+
+@cache
+def term_matrices(qubits: int) -> np.ndarray:
+    """``[term, 2 d²]``: each term as a matrix, viewed as real numbers."""
+    return from_pauli(terms_to_pauli(qubits)).reshape(4**qubits, -1).view(float)
+
+
+@cache
+def coherent_places(qubits: int) -> np.ndarray:
+    """``bool[term, qubit]``: where a term, or equally a Pauli string, has an X or a Y."""
+    return np.isin(digits(np.arange(4**qubits), 4, qubits), (1, 2))
+
+
+def terms_within(coherent: np.ndarray) -> np.ndarray:
+    """``bool[term]``: the terms that are coherent on none but the marked qubits."""
+    return ~(coherent_places(len(coherent)) & ~coherent).any(axis=1)
+
+
+def features(preparations: np.ndarray) -> np.ndarray:
+    """``[row, term]``: each term's expectation value in product states ``[row, qubit]``."""
+    return kron_rows([PREPARATION_VECTORS[letters] @ _TO_PAULI.T for letters in preparations.T])
+
+
+def rotated_qubits(preparations: np.ndarray) -> np.ndarray:
+    """``bool[qubit]``: which qubits are ever prepared in other than a basis state."""
+    return preparations.max(axis=0) > 1
+
+
+def is_complete(preparations: np.ndarray) -> bool:
+    """Whether the rows determine a detector, classical on the qubits that stay in basis states."""
+    rows = preparations[distinct_rows(preparations)[0]]
+    terms = terms_within(rotated_qubits(rows))
+    if len(rows) < terms.sum():
+        return False
+    design = features(rows)[:, terms]
+    return bool(np.linalg.eigvalsh(design.T @ design)[0] > 1e-9)

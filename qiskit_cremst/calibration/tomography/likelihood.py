@@ -1,0 +1,107 @@
+"""Maximum-likelihood POVMs, a batch at a time.
+
+The elements are ``V_o† V_o``, where the stacked ``V_o`` are the Q factor of a free matrix. Every
+point of the search is therefore a valid POVM.
+"""
+
+import numpy as np
+
+from ...core.lbfgs import minimise
+from ...core.pauli import num_qubits
+from ...core.povm import dagger, nearby_povm
+from .basis import term_matrices
+
+
+def povms_from_terms(coefficients: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """``[..., outcome, d, d]`` from coefficients ``[..., outcome, kept term]``."""
+    size = coefficients.shape[-2]
+    entries = coefficients @ term_matrices(num_qubits(size))[terms]
+    return entries.view(complex).reshape(*coefficients.shape[:-1], size, size)
+
+
+def least_squares(design: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Unconstrained coefficients ``[..., outcome, term]`` from counts ``[..., row, outcome]``."""
+    shots = counts.sum(axis=-1)
+    if design.shape[0] == design.shape[1]:
+        return (counts / shots[..., None]).swapaxes(-1, -2) @ np.linalg.inv(design).T
+    normal = (design.T * shots[..., None, :]) @ design
+    return np.linalg.solve(normal, design.T @ counts).swapaxes(-1, -2)
+
+
+def fit_povms(
+    design: np.ndarray,
+    terms: np.ndarray,
+    counts: np.ndarray,
+    *,
+    precision: np.ndarray | None = None,
+    tolerance: float = 0.01,
+    max_evaluations: int = 5000,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The most likely POVMs, and whether each fit converged.
+
+    Args:
+        design: ``[row, kept term]``, the features of the preparations.
+        terms: ``bool[4^n]``, the kept terms: all that are coherent within some set of qubits.
+        counts: ``[batch, row, outcome]``. A row without shots is allowed.
+        precision: ``[outcome, kept term]``, the inverse variances of a zero-mean Gaussian prior.
+        tolerance: The gain in log-likelihood that counts as none.
+        max_evaluations: When to give up.
+    """
+    size = counts.shape[-1]
+    matrices = term_matrices(num_qubits(size))[terms]
+    extract = np.ascontiguousarray((matrices / np.vecdot(matrices, matrices)[:, None]).T)
+    observed = np.ascontiguousarray(counts.swapaxes(1, 2))
+    shots = observed.sum(axis=1, keepdims=True)
+    reference = np.maximum(observed, 1) / np.maximum(shots, 1)
+    below = np.tri(size, k=-1, dtype=bool)
+
+    def unpack(points: np.ndarray) -> tuple[np.ndarray, ...]:
+        stacked = points.view(complex).reshape(-1, size * size, size)
+        whitener = np.linalg.inv(np.linalg.cholesky(dagger(stacked) @ stacked))
+        roots = (stacked @ dagger(whitener)).reshape(-1, size, size, size)
+        elements = dagger(roots) @ roots
+        coefficients = elements.reshape(-1, size * size).view(float) @ extract
+        return whitener, roots, coefficients
+
+    def objective(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        whitener, roots, coefficients = unpack(points)
+        seen = observed[problems]
+        probabilities = np.maximum(coefficients @ design.T, 1e-18).reshape(seen.shape)
+        value = -(seen * np.log(probabilities / reference[problems])).sum(axis=(1, 2))
+        # The probabilities add up to 1, so the shots drop out; subtracting them saves digits.
+        pull = (shots[problems] - seen / probabilities).reshape(-1, len(design)) @ design
+        if precision is not None:
+            shaped = coefficients.reshape(-1, *precision.shape)
+            value += (precision * shaped**2).sum(axis=(1, 2)) / 2
+            pull += (precision * shaped).reshape(pull.shape)
+        force = (2 * pull @ extract.T).view(complex).reshape(roots.shape)
+        free = (roots @ force).reshape(-1, size * size, size)
+        isometry = roots.reshape(free.shape)
+        # The derivative of the QR factorisation.
+        overlap = dagger(isometry) @ free
+        free -= isometry @ np.where(below, dagger(overlap), overlap)
+        return value, (free @ whitener).reshape(len(points), -1).view(float)
+
+    start = _starting_roots(design, terms, counts, precision)
+    found = minimise(
+        objective,
+        start.reshape(len(counts), -1).view(float),
+        tolerance=tolerance,
+        max_evaluations=max_evaluations,
+        first_step=1e-3,
+    )
+    coefficients = unpack(found.points)[2].reshape(len(counts), size, -1)
+    return povms_from_terms(coefficients, terms), found.converged
+
+
+def _starting_roots(
+    design: np.ndarray, terms: np.ndarray, counts: np.ndarray, precision: np.ndarray | None
+) -> np.ndarray:
+    """Square roots of the least-squares elements, lifted off the boundary, where a fit sticks."""
+    coefficients = least_squares(design, counts)
+    if precision is not None:
+        information = counts.shape[-1] * counts.sum(axis=-1) @ design**2
+        coefficients = coefficients / (1 + precision / information[:, None, :])
+    floor = 0.3 / np.sqrt(counts.sum(axis=(1, 2)))[:, None, None]
+    elements = nearby_povm(povms_from_terms(coefficients, terms), floor)
+    return np.ascontiguousarray(dagger(np.linalg.cholesky(elements)))

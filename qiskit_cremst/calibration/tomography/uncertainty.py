@@ -1,0 +1,128 @@
+"""How far a fitted detector may lie from the true one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...core.pauli import num_qubits, to_pauli
+from .basis import coherent_places, features, terms_to_pauli, terms_within
+
+
+@dataclass(frozen=True, eq=False)
+class DetectorUncertainty:
+    """The Gaussian approximation to the posterior of one cluster's POVM.
+
+    All methods speak of the Pauli coefficients ``m[o, Q] = tr(M_o Q) / d``. The approximation
+    ignores positivity. Nothing is computed until it is needed.
+
+    Attributes:
+        povm: The fit.
+        preparations: ``[row, qubit]``, the distinct preparations.
+        counts: ``[row, outcome]``, divided by the overdispersion if the device drifted.
+        prior: ``[outcome, term]``, the prior variances: infinite for a free term, 0 for one that
+            was left out.
+        omitted: ``[outcome, term]``, the variance to allow for the terms that were left out.
+    """
+
+    povm: np.ndarray
+    preparations: np.ndarray
+    counts: np.ndarray
+    prior: np.ndarray
+    omitted: np.ndarray
+
+    @cached_property
+    def shots(self) -> np.ndarray:
+        """``[row]``."""
+        return self.counts.sum(axis=1)
+
+    def classical(self, povm: np.ndarray) -> DetectorUncertainty:
+        """The uncertainty of the fit's diagonal, ``povm``, with no allowance for the rest."""
+        diagonal = terms_within(np.zeros(self.preparations.shape[1], bool))
+        prior = np.where(diagonal, self.prior, 0)
+        return replace(self, povm=povm, prior=prior, omitted=np.zeros_like(prior))
+
+    @cached_property
+    def noise_floor(self) -> np.ndarray:
+        """``[Pauli]``: the Fisher information per shot that mere noise in the fit feigns.
+
+        It counts the terms that are coherent on one qubit at most, as a dead qubit's would be.
+        """
+        places = coherent_places(self.preparations.shape[1])
+        counted = self._kept & (places.sum(axis=1) <= 1)
+        design = features(self.preparations)[:, counted]
+        expansion = self._expansion[counted]
+        solved = np.linalg.solve((design.T * self.shots) @ design, expansion)
+        return (len(self.povm) - 1) * (expansion * solved).sum(axis=0)
+
+    @cached_property
+    def marginal_variances(self) -> np.ndarray:
+        """``[outcome, Pauli]``, before the elements are tied to add up to the identity."""
+        return (self._pauli_roots**2).sum(axis=2) + self.omitted @ self._expansion**2
+
+    def whiten(self, gradients: np.ndarray) -> np.ndarray:
+        """``W[b, :]`` such that ``W Wᵀ`` is the covariance of ``Σ gradient · δm``.
+
+        The gradients are ``[b, outcome, Pauli]``.
+        """
+        by_outcome = np.ascontiguousarray(gradients.swapaxes(0, 1))
+        whitened = by_outcome @ self._pauli_roots
+        shared = (whitened @ self._roots.swapaxes(1, 2)).sum(axis=0) @ self._coupling
+        whitened -= shared @ self._roots
+        allowed = self.omitted.any(axis=0)
+        by_term = by_outcome @ self._expansion[allowed].T
+        by_term -= (self._omitted_shares[:, None, allowed] * by_term).sum(axis=0)
+        by_term *= np.sqrt(self.omitted[:, None, allowed])
+        return np.concatenate([*whitened, *by_term], axis=1)
+
+    def variance(self, gradients: np.ndarray) -> np.ndarray:
+        """The variance of ``Σ gradient · δm``, for gradients ``[b, outcome, Pauli]``."""
+        whitened = self.whiten(gradients)
+        return np.vecdot(whitened, whitened)
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """One random error ``δm[outcome, Pauli]``."""
+        normal = rng.standard_normal(self.prior.shape)
+        error = np.sqrt(self.omitted) * normal
+        error -= self._omitted_shares * error.sum(axis=0)
+        free = self._roots @ normal[:, self._kept, None]
+        excess = self._coupling @ free.sum(axis=0)
+        error[:, self._kept] = (free - self._roots @ (self._roots.swapaxes(1, 2) @ excess))[..., 0]
+        return error @ self._expansion
+
+    @property
+    def _expansion(self) -> np.ndarray:
+        return terms_to_pauli(num_qubits(len(self.povm)))
+
+    @property
+    def _kept(self) -> np.ndarray:
+        return self.prior[0] > 0
+
+    @cached_property
+    def _omitted_shares(self) -> np.ndarray:
+        return self.omitted / np.maximum(self.omitted.sum(axis=0), 1e-300)
+
+    @cached_property
+    def _roots(self) -> np.ndarray:
+        """``R[outcome]``, with ``R Rᵀ`` the covariance if each outcome were counted alone."""
+        design = features(self.preparations)
+        coefficients = np.linalg.solve(self._expansion.T, to_pauli(self.povm).T / len(self.povm))
+        # An outcome that was never seen could still have had about one count.
+        probabilities = np.maximum(design @ coefficients, 0.5 / self.shots[:, None])
+        design = design[:, self._kept]
+        roots = []
+        for column, prior in zip(probabilities.T, self.prior[:, self._kept], strict=True):
+            information = (design.T * (self.shots / column)) @ design + np.diag(1 / prior)
+            roots.append(np.linalg.inv(np.linalg.cholesky(information)).T)
+        return np.array(roots)
+
+    @cached_property
+    def _pauli_roots(self) -> np.ndarray:
+        return self._expansion[self._kept].T @ self._roots
+
+    @cached_property
+    def _coupling(self) -> np.ndarray:
+        """The inverse covariance of the elements' sum, on which the outcomes are conditioned."""
+        return np.linalg.inv(sum(root @ root.T for root in self._roots))

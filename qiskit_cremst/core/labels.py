@@ -1,0 +1,64 @@
+"""Preparation and basis labels, to and from arrays of letter codes.
+
+A code is a letter's place in its alphabet. Column k of an array is ``qubits[k]``, which is the
+k-th letter from the right of a label.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..limits import MAX_CIRCUITS
+from .pauli import BASIS_LETTERS, PREPARATION_LETTERS
+
+_UNKNOWN = 255
+
+
+def parse_labels(labels: Iterable[str], alphabet: str, width: int | None = None) -> np.ndarray:
+    """``uint8[labels, width]``. Case carries no meaning; the default width is the first label's."""
+    kind = "basis" if alphabet == BASIS_LETTERS else "preparation"
+    if isinstance(labels, str):
+        raise TypeError(f"Pass a list of {kind} labels, such as [{labels!r}], not one string.")
+    texts = list(labels)
+    if not 1 <= len(texts) <= MAX_CIRCUITS:
+        raise ValueError(f"There are {len(texts):,} {kind} labels. Pass 1 to {MAX_CIRCUITS:,}.")
+    for text in texts:
+        if not isinstance(text, str):
+            raise TypeError(f"A {kind} label is a string of the letters {alphabet}, not {text!r}.")
+    texts = ["".join(text.split()) for text in texts]
+    width = len(texts[0]) if width is None else width
+    for text in texts:
+        if len(text) != width or not text:
+            raise ValueError(
+                f"The {kind} label {text!r} has {len(text)} letters, but there are {width} "
+                "qubits. Give one letter for each qubit."
+            )
+    lookup = np.full(256, _UNKNOWN, np.uint8)
+    for spelling in (alphabet.lower(), alphabet.upper()):
+        lookup[list(spelling.encode())] = range(len(alphabet))
+    letters = np.frombuffer("".join(texts).encode("ascii", "replace"), np.uint8)
+    codes = lookup[letters].reshape(len(texts), width)
+    if (codes == _UNKNOWN).any():
+        row, column = np.argwhere(codes == _UNKNOWN)[0]
+        remedy = " A qubit with no rotation is measured in Z." if kind == "basis" else ""
+        raise ValueError(
+            f"The {kind} label {texts[row]!r} has the letter {texts[row][column]!r}. "
+            f"Use only {' '.join(alphabet)}.{remedy}"
+        )
+    return np.ascontiguousarray(codes[:, ::-1])
+
+
+def format_labels(codes: np.ndarray, alphabet: str) -> tuple[str, ...]:
+    """The labels of an array of codes."""
+    letters = np.frombuffer(alphabet.encode(), np.uint8)[codes[:, ::-1]]
+    return tuple(row.tobytes().decode() for row in letters)
+
+
+def parse_bases(labels: Iterable[str], width: int | None = None) -> np.ndarray:
+    """The codes of basis labels."""
+    return parse_labels(labels, BASIS_LETTERS, width)
+
+
+def parse_preparations(labels: Iterable[str], width: int | None = None) -> np.ndarray:
+    """The codes of preparation labels."""
+    return parse_labels(labels, PREPARATION_LETTERS, width)

@@ -1,0 +1,1 @@
+"""Counts of any form to bits, counts files, and the archives that the package saves."""

@@ -1,0 +1,221 @@
+"""The labels, outcomes and counts of a file, as people and spreadsheets spell them.
+
+Every function raises ``ValueError`` with a sentence that the reader prefixes with the file's name.
+"""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+
+from ..core.pauli import BASIS_LETTERS, PREPARATION_LETTERS
+from ..limits import MAX_SHOTS
+
+_LETTERS = frozenset(BASIS_LETTERS + PREPARATION_LETTERS.upper())
+_SPREADSHEET_DIGITS = 15
+_AS_TEXT = "Export the data again, with that column formatted as text."
+_SCIENTIFIC = re.compile(r"([0-9])(?:[.,]([0-9]+))?e\+?([0-9]{1,4})")
+_WHOLE = re.compile(r"\+?([0-9]+)(?:[.,](?:0{0,2}|0{4,}))?")
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}([ ,.'’_])[0-9]{3}(?:\1[0-9]{3})*")
+_PREFIXED = re.compile(r"0x[0-9a-f]+|0b[01]+")
+
+
+@dataclass
+class Circuit:
+    """One circuit of a file.
+
+    Attributes:
+        label: Its label, as written.
+        where: The label's place in the file.
+        outcomes: The place, the outcome as written, and the count, of each of its entries.
+    """
+
+    label: str
+    where: str
+    outcomes: list[tuple[str, str, int]] = field(default_factory=list)
+
+
+def clean(cell: str) -> str:
+    """A cell without its padding, or the ``="01"`` and ``'01`` that make a spreadsheet keep it."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
+        cell = "".join(letter for letter in cell if unicodedata.category(letter) != "Cf")
+    cell = cell.strip()
+    return (cell[1:] if cell.startswith('="') else cell).strip("\"' ")
+
+
+def field_name(cell: str) -> str:
+    """A header or JSON key in lower case, without separators."""
+    return re.sub(r"[\s_#-]", "", clean(cell).lower())
+
+
+def parse_count(value: object, where: str, *, thousands: str = "") -> int:
+    """A whole number of shots. ``thousands`` is a mark that cannot be a decimal mark here."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    text = clean(str(value)).lower()
+    grouped, whole = _GROUPED.fullmatch(text), _WHOLE.fullmatch(text)
+    if whole:
+        count = int(whole[1])
+    elif grouped and isinstance(value, str):
+        mark = grouped[1]
+        if mark in ",." and mark != thousands and text.count(mark) == 1:
+            raise ValueError(
+                f"{where}: the count {text!r} may be a fraction or have a thousands separator. "
+                "Write whole numbers of shots, without separators."
+            )
+        count = int(text.replace(mark, ""))
+    elif _SCIENTIFIC.fullmatch(text):
+        count = int(_in_full(text, where, "count"))
+    else:
+        fault = "negative" if text.startswith("-") else "not a whole number" if text else "empty"
+        raise ValueError(
+            f"{where}: the count {value!r:.40} is {fault}. Give the number of shots with each "
+            "outcome, not probabilities or mitigated counts."
+        )
+    if count > MAX_SHOTS:
+        raise ValueError(f"{where}: the count is past the limit of {MAX_SHOTS:.0e} shots.")
+    return count
+
+
+def parse_qubits(value: object, where: str) -> tuple[int, ...]:
+    """Qubits from a list, or from text such as ``7 2 5``."""
+    if isinstance(value, str):
+        value = re.split(r"[\s,;]+", value.strip("[]() "))
+    items = value if isinstance(value, list) else []
+    indices = [str(item).strip().removesuffix(".0") for item in items]
+    if not indices or not all(map(str.isdecimal, indices)):
+        raise ValueError(
+            f"{where}: the qubits {value!r:.60} are not a list of indices, such as [7, 2, 5]."
+        )
+    return tuple(map(int, indices))
+
+
+def restore(
+    circuits: Sequence[Circuit], width: int | None, *, spreadsheet: bool
+) -> tuple[list[str], list[dict[str, int]]]:
+    """The labels and counts, with the leading zeros put back where no other reading is possible."""
+    labels = [_undo_number_format(circuit.label, circuit.where, "label") for circuit in circuits]
+    for label, circuit in zip(labels, circuits, strict=True):
+        if not label or not _LETTERS.issuperset(label.upper()):
+            raise ValueError(
+                f"{circuit.where}: {circuit.label!r:.60} is not a label. Use the letters "
+                f"{BASIS_LETTERS} for a basis, or {PREPARATION_LETTERS} for a preparation."
+            )
+    places: dict[str, str] = {}
+    for circuit in circuits:
+        for where, written, _ in circuit.outcomes:
+            places.setdefault(written, where)
+    outcomes = {text: _undo_number_format(text, where, "outcome") for text, where in places.items()}
+    plain = {text: places[written] for written, text in outcomes.items() if _is_binary(text)}
+    width = width or _infer_width(labels, list(plain))
+    # One surviving leading zero shows that short bitstrings were not stripped, but are wrong.
+    stripped = not any(map(_has_leading_zero, plain))
+    if stripped and spreadsheet:
+        _check_precision(plain, "outcome")
+    bitstrings = {
+        written: _bitstring(text, places[written], width, stripped)
+        for written, text in outcomes.items()
+    }
+    counts: list[dict[str, int]] = []
+    for circuit in circuits:
+        counts.append({})
+        for _, written, count in circuit.outcomes:
+            if count:
+                counts[-1][bitstrings[written]] = counts[-1].get(bitstrings[written], 0) + count
+        if not counts[-1]:
+            raise ValueError(f"{circuit.where}: {circuit.label!r} has no shots. Leave it out.")
+    return _restore_labels(labels, circuits, width, spreadsheet), counts
+
+
+def _is_binary(text: str) -> bool:
+    return bool(text) and not text.strip("01")
+
+
+def _has_leading_zero(text: str) -> bool:
+    return len(text) > 1 and text[0] == "0"
+
+
+def _undo_number_format(written: str, where: str, noun: str) -> str:
+    text = "".join(clean(written).replace("_", "").split())
+    if _SCIENTIFIC.fullmatch(text.lower()):
+        return _in_full(text.lower(), where, noun)
+    return re.sub(r"^([0-9]+)[.,]00?$", r"\1", text)
+
+
+def _in_full(text: str, where: str, noun: str) -> str:
+    """The digits of a number in scientific notation, if it shows them all."""
+    number = Decimal(text.replace(",", "."))
+    places = int(number.as_tuple().exponent)
+    if places > 0 or number.adjusted() >= _SPREADSHEET_DIGITS:
+        raise ValueError(
+            f"{where}: the {noun} {text.upper()!r} is in scientific notation, which has lost "
+            f"digits. {_AS_TEXT}"
+        )
+    if number != int(number):
+        raise ValueError(f"{where}: the {noun} {text!r} is not a whole number. Give raw counts.")
+    return str(int(number))
+
+
+def _check_precision(places: dict[str, str], noun: str) -> None:
+    long = [text for text in places if len(text) > _SPREADSHEET_DIGITS]
+    if long and not any("1" in text[_SPREADSHEET_DIGITS:] for text in long):
+        raise ValueError(
+            f"{places[long[0]]}: the {noun} {long[0]!r}, like all long ones, has only zeros after "
+            f"its {_SPREADSHEET_DIGITS}th digit, where a spreadsheet loses digits. {_AS_TEXT}"
+        )
+
+
+def _infer_width(labels: list[str], bitstrings: list[str]) -> int:
+    # A spreadsheet shortens only what it takes for a number or a sum.
+    texts = [text for text in labels if text.strip("01+-")]
+    texts = texts or [text for text in (*labels, *bitstrings) if _has_leading_zero(text)]
+    if texts:
+        return len(texts[0])
+    lengths = {len(text) for text in (*labels, *bitstrings)}
+    if len(lengths) > 1:
+        raise ValueError(
+            "the labels and bitstrings differ in length, as when their leading zeros were "
+            f"stripped, so there may be {max(lengths)} qubits or more. Give the qubits, or their "
+            "number as width."
+        )
+    return lengths.pop()
+
+
+def _bitstring(text: str, where: str, width: int, stripped: bool) -> str:
+    if _PREFIXED.fullmatch(text.lower()):
+        bits = f"{int(text, 0):0{width}b}"
+    elif _is_binary(text):
+        bits = text.zfill(width) if stripped else text
+    else:
+        raise ValueError(
+            f"{where}: the outcome {text!r:.60} is not a bitstring. Write it as 0110, 0b110 or 0x6."
+        )
+    if len(bits) != width:
+        raise ValueError(
+            f"{where}: the outcome {text!r} has {len(bits)} bits, but there are {width} qubits. "
+            "Give one bit and one letter of the label for each qubit."
+        )
+    return bits
+
+
+def _restore_labels(
+    labels: list[str], circuits: Sequence[Circuit], width: int, spreadsheet: bool
+) -> list[str]:
+    numeric = {
+        label: circuit.where
+        for label, circuit in zip(labels, circuits, strict=True)
+        if _is_binary(label)
+    }
+    if any(map(_has_leading_zero, numeric)):
+        return labels
+    if spreadsheet:
+        _check_precision(numeric, "label")
+    short = [label for label in numeric if len(label) < width]
+    if short and any("+" in label or "-" in label for label in labels):
+        raise ValueError(
+            f"{numeric[short[0]]}: the label {short[0]!r} is too short for {width} qubits, and a "
+            f"spreadsheet may have dropped either zeros or a plus sign. {_AS_TEXT}"
+        )
+    return [label.zfill(width) if label in numeric else label for label in labels]

@@ -1,0 +1,1 @@
+"""Mitigated distributions of Z counts."""

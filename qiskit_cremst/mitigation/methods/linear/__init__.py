@@ -1,0 +1,1 @@
+"""The linear method: unbiased duals, cluster by cluster."""

@@ -1,0 +1,146 @@
+"""One cluster's detector under the settings of one data set."""
+
+from __future__ import annotations
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from ....calibration.tomography.response import Response
+from ....core.local_operators import eigenvalues, likely_squares, pauli_expansion
+from ....core.pauli import pauli_weights
+from ....core.rows import distinct_rows
+
+# Shots enter the duals rounded to half octaves. That costs under 1% in variance, leaves the duals
+# exact, and lets the terms on a cluster share one matrix inverse.
+_LEVELS_PER_OCTAVE = 2
+_EXACT_RIDGE = 1e-12
+# What a unit of variance weighs against a unit of squared bias, where a dual cannot be exact.
+VARIANCE_PER_BIAS = 0.1
+# Where settings are lacking, an exact dual is preferred up to this factor in variance.
+_PRICE_OF_EXACTNESS = 1.5
+
+
+class ClusterView:
+    """A response with its settings.
+
+    A *dual* is a table ``D[setting, outcome]`` whose product with the outcome probabilities,
+    summed over settings, is an operator's expectation value.
+
+    Args:
+        response: The tiling.
+        codes: ``[circuit, qubit]``, the cluster's basis in each circuit.
+    """
+
+    def __init__(self, response: Response, codes: np.ndarray) -> None:
+        self.response = response
+        first, self.setting_of_circuit = distinct_rows(codes)
+        self.settings = codes[first]
+        self._inverse = lru_cache(maxsize=6)(self._invert)
+        self.hidden_share = lru_cache(maxsize=1024)(self._hidden_share)
+        self.direct_dual = lru_cache(maxsize=1024)(self._direct_dual)
+
+    @cached_property
+    def whitened(self) -> np.ndarray:
+        return self.response.whitened(self.settings)
+
+    @cached_property
+    def blind(self) -> np.ndarray:
+        """``[Pauli, b]``: the directions that would stay unseen with every plain setting added."""
+        return self.response.blind_directions(self.settings)
+
+    @cached_property
+    def spans(self) -> bool:
+        """Whether every plain setting occurs, flipped or not."""
+        return len(distinct_rows(self.settings % 3)[0]) == 3**self.response.qubits
+
+    def visible(self, vectors: np.ndarray) -> np.ndarray:
+        """Pauli vectors ``[..., Pauli]`` without their blind part."""
+        return vectors - vectors @ self.blind @ self.blind.T
+
+    def target(self, letters: str) -> np.ndarray:
+        """The visible part of a factor, scaled as if the whole had unit norm."""
+        expansion = pauli_expansion(letters)
+        return self.visible(expansion / np.linalg.norm(expansion))
+
+    def dual(self, letters: str, shots: np.ndarray, *, exact: bool) -> np.ndarray:
+        """The dual of `target` with the least variance for ``shots[setting]``.
+
+        Unless it is to be exact, it gives up what would cost more in variance than in bias.
+        """
+        shots = _rounded(shots / shots.max() if exact else shots)
+        inverse = self._inverse(shots.tobytes(), "exact" if exact else "ridge")
+        target, dual = self.target(letters), np.zeros(self.whitened.shape[:2])
+        # A second round takes out what the tiny ridge and the rounding errors left.
+        for _ in range(1 + exact):
+            lacking = target - self.operators(dual).sum(axis=0)
+            dual = dual + shots[:, None] * (self.whitened @ (inverse @ lacking)) / self._root_rates
+        return dual
+
+    def best_dual(self, letters: str, shots: np.ndarray) -> np.ndarray:
+        """The exact `dual`, unless it leans on settings that show the factor only faintly."""
+        exact, used = self.dual(letters, shots, exact=True), shots > 0
+        if self.spans and used.all():
+            return exact
+        ridge = self.dual(letters, shots, exact=False)
+        cost, least = ((self.powers(dual)[used] / shots[used]).sum() for dual in (exact, ridge))
+        return exact if cost <= _PRICE_OF_EXACTNESS * least else ridge
+
+    def operators(self, dual: np.ndarray) -> np.ndarray:
+        """``[setting, Pauli]``: the visible operator that a dual measures in each setting."""
+        return self.visible(((dual * self._root_rates)[:, None, :] @ self.whitened)[:, 0])
+
+    def powers(self, dual: np.ndarray) -> np.ndarray:
+        """``[setting]``: the mean square of one shot's contribution."""
+        return dual**2 @ self.response.outcome_rates
+
+    def squared_sizes(self, letters: str, dual: np.ndarray) -> np.ndarray:
+        """``[setting]``: the likely squared bias from leaving a setting out."""
+        return self.operators(dual) ** 2 @ likely_squares(letters)
+
+    def state_covariance(self, shots: np.ndarray) -> np.ndarray:
+        """The posterior covariance of the Pauli vector, with the prior of random product states."""
+        return self._inverse(_rounded(shots).tobytes(), "state")
+
+    def state_estimate(self, shots: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """The posterior mean ``[b, Pauli]``, from frequencies ``[b, setting, outcome]``."""
+        scaled = frequencies * (_rounded(shots)[:, None] / self._root_rates)
+        rows = self.whitened.reshape(-1, self.whitened.shape[2])
+        return scaled.reshape(len(scaled), -1) @ rows @ self.state_covariance(shots)
+
+    @cached_property
+    def _root_rates(self) -> np.ndarray:
+        return np.sqrt(self.response.outcome_rates)
+
+    def _direct_dual(self, letters: str) -> np.ndarray:
+        """A whole dual in each natural setting alone, by inverting the assignment matrix."""
+        return eigenvalues(letters, self.settings) @ self.response.inverse_assignment
+
+    def _hidden_share(self, letters: str) -> float:
+        """The share of a factor's squared norm, its identity part aside, that cannot be seen."""
+        if self.response.is_direct:
+            wanted = eigenvalues(letters, self.settings)
+            lacking = wanted - self.direct_dual(letters) @ self.response.assignment
+            return float(np.sum(lacking**2) / max(np.sum(wanted**2), 1e-300))
+        expansion = pauli_expansion(letters)
+        return float(np.sum((expansion @ self.blind) ** 2) / np.sum(expansion[1:] ** 2))
+
+    def _invert(self, packed_shots: bytes, kind: str) -> np.ndarray:
+        shots = np.frombuffer(packed_shots)
+        rows = self.whitened[shots > 0] * np.sqrt(shots[shots > 0])[:, None, None]
+        rows = self.visible(rows.reshape(-1, rows.shape[2]))
+        ridge = {
+            "exact": _EXACT_RIDGE * shots.sum(),
+            "ridge": max(VARIANCE_PER_BIAS, _EXACT_RIDGE * shots.sum()),
+            "state": 3.0 ** pauli_weights(self.response.qubits) + _EXACT_RIDGE * shots.sum(),
+        }[kind]
+        information = rows.T @ rows
+        information[np.diag_indices_from(information)] += ridge
+        if kind != "state":
+            information += shots.sum() * self.blind @ self.blind.T
+        return np.linalg.inv(information)
+
+
+def _rounded(shots: np.ndarray) -> np.ndarray:
+    levels = np.round(_LEVELS_PER_OCTAVE * np.log2(np.maximum(shots, 1e-300)))
+    return np.where(shots > 0, 2 ** (levels / _LEVELS_PER_OCTAVE), 0.0)

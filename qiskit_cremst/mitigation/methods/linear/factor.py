@@ -1,0 +1,75 @@
+"""One cluster's part in a linear estimate, and how the calibration's error enters through it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ....calibration.tomography.basis import coherent_places
+from ....core.pauli import pauli_weights, rotations, walsh
+from .cluster_view import ClusterView
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A dual on one cluster.
+
+    Attributes:
+        view: The cluster.
+        dual: ``[setting, outcome]``.
+        shots: ``[setting]``, what the data are worth given the term's other clusters; ``None``
+            for a direct dual, which is whole in each of its settings.
+    """
+
+    view: ClusterView
+    dual: np.ndarray
+    shots: np.ndarray | None
+
+    def gradients(self, frequencies: np.ndarray) -> np.ndarray:
+        """How estimates follow the detector's coefficients: ``[b, outcome, Pauli]``.
+
+        ``frequencies[b, setting, outcome]`` is what the dual multiplies in estimate b.
+        """
+        response = self.view.response
+        if self.shots is not None:
+            state = self.view.state_estimate(self.shots, frequencies)
+            source, sign = self._rotations
+            return self.dual.T @ (state.take(source, axis=1) * sign)
+        gradients = np.zeros((len(frequencies), response.size, response.size**2))
+        z_values = frequencies @ (response.inverse_assignment.T @ walsh(response.qubits))
+        gradients[..., ~coherent_places(response.qubits).any(axis=1)] = self.dual.T @ z_values
+        return gradients
+
+    @cached_property
+    def unmeasured_variance(self) -> float:
+        """The variance through those Paulis of the state that the data leave open.
+
+        `gradients` takes them as zero. Here they have the mean square of random product states.
+        """
+        response = self.view.response
+        assert response.uncertainty is not None
+        variances = response.uncertainty.marginal_variances
+        by_setting = self.dual**2 @ variances
+        by_setting -= (self.dual @ variances) ** 2 / np.maximum(variances.sum(axis=0), 1e-300)
+        prior = 3.0 ** -pauli_weights(response.qubits)
+        if self.shots is None:
+            coherent = coherent_places(response.qubits).any(axis=1)
+            return max(float((by_setting @ (prior * coherent)).max()), 0)
+        left_open = self.view.state_covariance(self.shots).diagonal() ** 2 / prior
+        return max(float(np.sum(by_setting * left_open[self._rotations[0]])), 0)
+
+    @cached_property
+    def _rotations(self) -> tuple[np.ndarray, np.ndarray]:
+        return rotations(self.view.settings)
+
+
+def room_for_unmeasured(value: np.ndarray | float, other_weight: np.ndarray | int) -> np.ndarray:
+    """The scale of `Factor.unmeasured_variance` in a term of this value.
+
+    Those Paulis come multiplied by the term's other factors, and they anticommute with the term,
+    so they vanish as its value nears ±1.
+    """
+    square = np.minimum(np.square(value), 1)
+    return np.maximum(square, 3.0 ** -np.asarray(other_weight)) * (1 - square)

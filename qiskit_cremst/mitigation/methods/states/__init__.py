@@ -1,0 +1,1 @@
+"""The likelihood and Bayesian methods, which reconstruct each connected cluster's state."""

@@ -1,0 +1,136 @@
+"""The Bayesian mean state under the Hilbert-Schmidt prior, by Hamiltonian Monte Carlo.
+
+The state is ``L L† / tr`` with L lower triangular, in the eigenbasis of the likelihood fit. By
+Bartlett's decomposition the prior is then a product of Gaussians and powers, with no gauge freedom,
+so the Hessian at the mode is a good mass matrix even for nearly pure states.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ....core.pauli import from_pauli, to_pauli
+from .state_fit import LEAST_PROBABILITY, Likelihood, fit_state
+
+_CHAINS, _WARM_UP, _DRAWS, _LEAPS = 16, 40, 150, 6
+_TARGET_ACCEPTANCE = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Draws of the Pauli vector, ``[chain, draw, Pauli]``, and the likelihood's own fit."""
+
+    draws: np.ndarray
+    most_likely: np.ndarray
+
+    @cached_property
+    def vector(self) -> np.ndarray:
+        return self.draws.mean(axis=(0, 1))
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        return np.cov(self.draws.reshape(-1, self.draws.shape[2]), rowvar=False)
+
+    def diagnose(self, operator: np.ndarray) -> tuple[float, float]:
+        """The split R̂ and the effective number of draws of one operator's expectation value."""
+        values = self.draws @ operator
+        halves = values[:, : values.shape[1] // 2 * 2].reshape(2 * len(values), -1)
+        within, between = halves.var(axis=1, ddof=1).mean(), halves.mean(axis=1).var(ddof=1)
+        if within == 0:
+            return np.inf, 0.0
+        total = within * (1 - 1 / halves.shape[1]) + between
+        return float(np.sqrt(total / within)), float(
+            min(len(halves) * total / between, halves.size)
+        )
+
+
+class _Energy:
+    """The negative log-posterior and its gradient, for points ``[b, d²]``."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood, self.size = likelihood, likelihood.dimension
+        self.most_likely = fit = fit_state(likelihood).vector
+        values, vectors = np.linalg.eigh(from_pauli(fit) / self.size)
+        self.basis = vectors[:, ::-1]
+        self.powers = 2 * np.arange(self.size, 0, -1) - 1
+        self.below = np.tri(self.size, k=-1, dtype=bool)
+        lifted = np.maximum(values[::-1], 0) + 1 / likelihood.counts.sum()
+        self.start = np.diag(self.size * np.sqrt(lifted)).ravel()
+        self.reference = np.maximum(likelihood.probabilities(fit[None]), LEAST_PROBABILITY)
+
+    def state(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The Pauli vectors, with the roots and traces behind them."""
+        # The lower triangle holds the real parts and the upper one the imaginary parts.
+        square = points.reshape(-1, self.size, self.size)
+        roots = self.basis @ (square * ~self.below.T + 1j * square.swapaxes(1, 2) * self.below)
+        vectors = to_pauli(roots @ roots.conj().swapaxes(1, 2))
+        return vectors / vectors[:, :1], roots, vectors[:, :1]
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        vectors, roots, traces = self.state(points)
+        counts = self.likelihood.counts
+        probabilities = np.maximum(self.likelihood.probabilities(vectors), LEAST_PROBABILITY)
+        pull = self.likelihood.pull_back(counts / probabilities)
+        pull[:, 0] -= np.vecdot(pull, vectors)
+        force = self.basis.conj().T @ from_pauli(pull * (-2 / traces)) @ roots
+        gradient = force.real * ~self.below.T + (force.imag * self.below).swapaxes(1, 2)
+        gradient = gradient.reshape(points.shape) + 2 * points
+        diagonal = points[:, :: self.size + 1]
+        gradient[:, :: self.size + 1] -= self.powers / diagonal
+        energy = traces[:, 0] - np.log(np.abs(diagonal)) @ self.powers
+        energy -= np.log(probabilities / self.reference) @ counts
+        return np.where((diagonal > 0).all(axis=1), energy, np.inf), gradient
+
+
+def sample_posterior(likelihood: Likelihood, rng: np.random.Generator) -> Posterior:
+    """Run several chains at once, started from the Gaussian around the mode."""
+    energy_of = _Energy(likelihood)
+    mode, scale = _find_mode(energy_of)
+    points = mode + rng.standard_normal((_CHAINS, len(mode))) @ scale
+    points[:, :: energy_of.size + 1] = np.abs(points[:, :: energy_of.size + 1])
+    energy, gradient = energy_of(points)
+    step, draws = 0.3, []
+    for iteration in range(_WARM_UP + _DRAWS):
+        lengths = step * rng.uniform(0.3, 1.2, (_CHAINS, 1))
+        momentum = rng.standard_normal(points.shape)
+        before = energy + np.vecdot(momentum, momentum) / 2
+        trial, force = points, gradient
+        for leap in range(_LEAPS):
+            momentum = momentum - lengths * (1 if leap else 0.5) * force @ scale.T
+            trial = trial + lengths * momentum @ scale
+            trial_energy, force = energy_of(trial)
+        momentum -= lengths / 2 * force @ scale.T
+        gain = before - trial_energy - np.vecdot(momentum, momentum) / 2
+        chance = np.exp(np.minimum(np.nan_to_num(gain, nan=-np.inf), 0))
+        moved = rng.random(_CHAINS) < chance
+        points[moved], energy[moved], gradient[moved] = (
+            trial[moved],
+            trial_energy[moved],
+            force[moved],
+        )
+        if iteration < _WARM_UP:
+            step *= np.exp(0.7 * (chance.mean() - _TARGET_ACCEPTANCE))
+        else:
+            draws.append(energy_of.state(points)[0])
+    return Posterior(np.stack(draws, axis=1), energy_of.most_likely)
+
+
+def _find_mode(energy_of: _Energy) -> tuple[np.ndarray, np.ndarray]:
+    """Newton's method. Returns the mode and S, with ``Sᵀ S`` the inverse Hessian there."""
+    point = energy_of.start
+    fractions = 0.5 ** np.arange(20)[:, None]
+    for _ in range(60):
+        delta = 1e-3 * min(np.abs(point[:: energy_of.size + 1]).min(), 1e-2)
+        shifts = delta * np.eye(len(point))
+        hessian = (energy_of(point + shifts)[1] - energy_of(point - shifts)[1]) / (2 * delta)
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        # No direction is wider than the prior's, whose curvature is 2.
+        scale = vectors.T / np.sqrt(np.maximum(np.abs(values), 2))[:, None]
+        (energy,), (gradient,) = energy_of(point[None])
+        trials = point - fractions * (scale.T @ (scale @ gradient))
+        energies = energy_of(trials)[0]
+        if energies.min() > energy - 0.01:
+            break
+        point = trials[energies.argmin()]
+    return point, scale

@@ -1,0 +1,128 @@
+"""The maximum-likelihood state of a connected cluster.
+
+The connected cluster's POVM is never built. Each cluster has a response ``F[(setting, outcome),
+Pauli]``, and all probabilities follow from applying each response to its axis of the Pauli vector.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ....core.lbfgs import minimise
+from ....core.pauli import from_pauli, num_qubits, to_pauli
+
+# A detector can give an outcome that its model rules out. One such shot must not end the fit.
+LEAST_PROBABILITY = 1e-10
+_SPARSE_OCCUPANCY, _SPARSE_COLUMNS = 0.15, 256
+
+
+class Likelihood:
+    """The log-likelihood of a Pauli vector, up to a constant.
+
+    Args:
+        responses: One for each cluster, the most significant qubits first.
+        cells: The occupied cells, as ascending flat indices into a tensor of the responses' rows.
+        counts: The count of each occupied cell.
+    """
+
+    def __init__(
+        self, responses: Sequence[np.ndarray], cells: np.ndarray, counts: np.ndarray
+    ) -> None:
+        self.responses, self.cells, self.counts = list(responses), cells, counts
+        self.dimension = 2 ** sum(num_qubits(response.shape[1]) // 2 for response in responses)
+        self.size = int(np.prod([len(response) for response in responses]))
+
+    def astype(self, dtype: type) -> "Likelihood":
+        """A copy that computes in another precision."""
+        responses: list[np.ndarray] = [response.astype(dtype) for response in self.responses]
+        return Likelihood(responses, self.cells, self.counts.astype(dtype))
+
+    def probabilities(self, vectors: np.ndarray) -> np.ndarray:
+        """``[b, occupied cell]`` from Pauli vectors ``[b, Pauli]``."""
+        tensor = vectors.T
+        for response in self.responses:
+            tensor = tensor.reshape(response.shape[1], -1).T @ response.T
+        return tensor.reshape(len(vectors), -1).take(self.cells, axis=1)
+
+    def gradient(self, vector: np.ndarray) -> np.ndarray:
+        """The log-likelihood's gradient at one Pauli vector."""
+        probabilities = np.maximum(self.probabilities(vector[None]), LEAST_PROBABILITY)
+        return self.pull_back(self.counts / probabilities)[0]
+
+    def pull_back(self, weights: np.ndarray) -> np.ndarray:
+        """The adjoint of `probabilities`."""
+        responses = self.responses[::-1]
+        if len(weights) == 1 and self._sparse is not None:
+            self._sparse.data = weights[0]
+            tensor = (self._sparse @ responses.pop(0)).T
+        else:
+            tensor = np.zeros((len(weights), self.size), weights.dtype)
+            for row, values in zip(tensor, weights, strict=True):
+                row[self.cells] = values
+        for response in responses:
+            tensor = response.T @ tensor.reshape(-1, len(response)).T
+        return np.ascontiguousarray(tensor.reshape(-1, len(weights)).T)
+
+    @cached_property
+    def _sparse(self) -> Any:
+        """The occupied cells as a matrix for the last response, if a sparse product is faster."""
+        rows, columns = self.responses[-1].shape
+        if len(self.cells) > _SPARSE_OCCUPANCY * self.size or columns < _SPARSE_COLUMNS:
+            return None
+        places = np.divmod(self.cells, rows)
+        return scipy.sparse.csr_array((np.ones(len(self.cells)), places), (self.size // rows, rows))
+
+
+@dataclass(frozen=True)
+class StateFit:
+    """A state's Pauli vector, and how the fit ended."""
+
+    vector: np.ndarray
+    converged: bool
+    evaluations: int
+
+
+def fit_state(
+    likelihood: Likelihood, *, max_evaluations: int = 5000, tolerance: float | None = None
+) -> StateFit:
+    """Maximise the likelihood over ``ρ = T T† / tr``, from the maximally mixed state."""
+    size = likelihood.dimension
+    if tolerance is None:
+        tolerance = _default_tolerance(size)
+    # Single precision halves the time, where its rounding stays well below the tolerance.
+    rounding = 2e-7 * np.linalg.norm(likelihood.counts)
+    single = size >= 32 and 20 * rounding < tolerance
+    real, complex_ = (np.float32, np.complex64) if single else (np.float64, np.complex128)
+    likelihood = likelihood.astype(real)
+    counts = likelihood.counts
+
+    def vector_of(point: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        root: np.ndarray = point.view(complex_).reshape(size, size)
+        vector = to_pauli(root @ root.conj().T)
+        return vector[None] / vector[0], root, vector[0]
+
+    def objective(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        vector, root, trace = vector_of(points[0])
+        probabilities = np.maximum(likelihood.probabilities(vector), real(LEAST_PROBABILITY))
+        value = -(counts * np.log(probabilities * real(size))).sum(axis=1, dtype=float)
+        pull = likelihood.pull_back(counts / probabilities)[0]
+        pull[0] -= pull @ vector[0]
+        gradient = from_pauli(pull * (-2 / trace)) @ root
+        return value, gradient.reshape(1, -1).view(real)
+
+    start = (np.eye(size) / np.sqrt(size)).astype(complex_).reshape(1, -1).view(real)
+    found = minimise(
+        objective, start, tolerance=tolerance, max_evaluations=max_evaluations, first_step=0.3
+    )
+    root = found.points[0].view(complex_).reshape(size, size).astype(complex)
+    vector = to_pauli(root @ root.conj().T)
+    return StateFit(vector / vector[0], bool(found.converged[0]), found.evaluations)
+
+
+def _default_tolerance(size: int) -> float:
+    """A gain in log-likelihood that moves the low-weight Paulis by a few % of their error."""
+    return 0.3 * min(size / 64, 1) ** 4

@@ -1,1 +1,0 @@
-"""Arrays in, arrays out. Nothing here imports Qiskit, and nothing here is public."""
