@@ -9,14 +9,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..limits import MAX_CIRCUITS
-from .pauli import BASIS_LETTERS, PREPARATION_LETTERS
+from .pauli import PREPARATION_LETTERS, REFERENCE, SETTING_LETTERS
 
 _UNKNOWN = 255
 
 
 def parse_labels(labels: Iterable[str], alphabet: str, width: int | None = None) -> np.ndarray:
     """``uint8[labels, width]``. Case carries no meaning; the default width is the first label's."""
-    kind = "basis" if alphabet == BASIS_LETTERS else "preparation"
+    kind = "preparation" if alphabet == PREPARATION_LETTERS else "basis"
     if isinstance(labels, str):
         raise TypeError(f"Pass a list of {kind} labels, such as [{labels!r}], not one string.")
     texts = list(labels)
@@ -55,8 +55,14 @@ def format_labels(codes: np.ndarray, alphabet: str) -> tuple[str, ...]:
 
 
 def parse_bases(labels: Iterable[str], width: int | None = None) -> np.ndarray:
-    """The codes of basis labels."""
-    return parse_labels(labels, BASIS_LETTERS, width)
+    """The codes of basis labels, with or without frames, and of reference circuits."""
+    codes = parse_labels(labels, SETTING_LETTERS, width)
+    if (mixed := np.ptp(1 * (codes >= REFERENCE), axis=1) > 0).any():
+        raise ValueError(
+            f"The basis label {format_labels(codes[mixed], SETTING_LETTERS)[0]!r} mixes bases with "
+            "0 or 1. Use X Y Z U V W; only a reference circuit has a label of 0 and 1."
+        )
+    return codes
 
 
 def parse_preparations(labels: Iterable[str], width: int | None = None) -> np.ndarray:

@@ -12,6 +12,10 @@ import numpy as np
 PAULI_LETTERS = "IXYZ"
 PREPARATION_LETTERS = "01+-rlabc"
 BASIS_LETTERS = "XYZUVW"
+# With Pauli frames, F G H M N P are X Y Z U V W followed by a Z gate. A label of 0 and 1 is a
+# reference circuit, which prepares that basis state in place of the user's circuit.
+SETTING_LETTERS = BASIS_LETTERS + "FGHMNP" + "01"
+FLIP, PHASE, REFERENCE = (SETTING_LETTERS.index(letter) for letter in "UF0")
 
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
@@ -32,6 +36,8 @@ _PLAIN_ROTATIONS = np.array([_HADAMARD, _HADAMARD @ np.diag([1, -1j]), np.eye(2)
 # The gate before the measurement, for each letter of BASIS_LETTERS.
 BASIS_ROTATIONS = np.concatenate([_PLAIN_ROTATIONS, PAULIS[1] @ _PLAIN_ROTATIONS])
 Z_BASIS = BASIS_LETTERS.index("Z")
+# The same for each letter of SETTING_LETTERS.
+SETTING_ROTATIONS = np.concatenate([BASIS_ROTATIONS, PAULIS[3] @ BASIS_ROTATIONS, PAULIS[:2]])
 
 # After the rotation of basis b, Pauli Q has the value _SIGN[b, Q] * r[_SOURCE[b, Q]].
 _TRANSFER = np.einsum(
@@ -43,12 +49,17 @@ _SIGN = np.sign(_TRANSFER.sum(axis=2))
 
 def plain_basis(codes: np.ndarray) -> np.ndarray:
     """The code of X, Y or Z, whichever a basis measures up to its sign."""
-    return codes % 3
+    return np.where(codes < REFERENCE, codes % FLIP, Z_BASIS).astype(codes.dtype)
 
 
 def is_flipped(codes: np.ndarray) -> np.ndarray:
     """Whether a basis reports the opposite bit, as U, V and W do."""
-    return codes // 3 % 2 == 1
+    return np.where(codes < REFERENCE, codes % PHASE >= FLIP, codes > REFERENCE)
+
+
+def is_reference(codes: np.ndarray) -> np.ndarray:
+    """``bool[circuit]``, from ``codes[circuit, qubit]``."""
+    return codes[:, 0] >= REFERENCE
 
 
 def num_qubits(dimension: int) -> int:

@@ -6,10 +6,19 @@ from functools import cache
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import Barrier, CircuitInstruction, Gate, Measure
+from qiskit.synthesis import OneQubitEulerDecomposer
 from qiskit.transpiler import Target, TranspilerError
 
 from ..core.labels import format_labels
-from ..core.pauli import BASIS_LETTERS, PREPARATION_LETTERS, PREPARATION_VECTORS
+from ..core.pauli import (
+    BASIS_LETTERS,
+    PHASE,
+    PREPARATION_LETTERS,
+    PREPARATION_VECTORS,
+    SETTING_LETTERS,
+    SETTING_ROTATIONS,
+    is_reference,
+)
 from ..formats.registers import REGISTER, new_register_name
 from .user_circuit import open_ended
 
@@ -51,7 +60,8 @@ class BasisLayers:
     """Basis rotations and measurements, built once and appended to any number of circuits.
 
     Args:
-        codes: ``uint8[circuits, len(qubits)]``, places in ``BASIS_LETTERS``.
+        codes: ``uint8[circuits, len(qubits)]``, places in ``SETTING_LETTERS``. Where there are
+            frames, each is merged with its rotation into the fewest pulses.
         qubits: Physical qubits. ``qubits[k]`` is measured into bit k of the last register.
         target: The device whose gates to use, or ``None`` for standard gates.
         portable: Without a target, whether to keep to ``rz``, ``sx`` and ``x``, which both
@@ -68,9 +78,13 @@ class BasisLayers:
     ) -> None:
         self._qubits = tuple(qubits)
         self._target = target
-        self._labels = format_labels(codes, BASIS_LETTERS)
-        standard = _portable_basis_letters() if portable and target is None else _basis_letters()
-        letters = _native_letters(standard, qubits, target)
+        self._labels = format_labels(codes, SETTING_LETTERS)
+        self._is_reference = is_reference(codes)
+        framed = bool(codes.max() >= PHASE)
+        standard = _basis_letters(framed)
+        if portable and target is None:
+            standard = _portable_basis_letters(framed)
+        letters = _native_letters(standard, qubits, target, merged=framed)
         self._layers = list(_layers(codes, letters, len(qubits), range(len(qubits))))
 
     def append_to(self, circuit: QuantumCircuit) -> list[QuantumCircuit]:
@@ -87,7 +101,12 @@ class BasisLayers:
         body.add_register(register)
         qubits, clbits = list(self._qubits), list(range(body.num_clbits))[-register.size :]
         circuits = []
+        empty = QuantumCircuit(QuantumRegister(body.num_qubits, "q"), register)
         for index, (layer, label) in enumerate(zip(self._layers, self._labels, strict=True)):
+            if self._is_reference[index]:
+                circuits.append(empty.compose(layer, qubits))
+                circuits[-1].name, circuits[-1].metadata = f"reference_{index}", {"basis": label}
+                continue
             measured = body.copy_empty_like(f"{circuit.name}_basis_{index}")
             # The core of compose, whose checks of every wire would take four times as long.
             measured._data.native_extend(body._data)
@@ -121,7 +140,9 @@ def _preparation_letters() -> list[QuantumCircuit]:
 
 
 @cache
-def _basis_letters() -> list[QuantumCircuit]:
+def _basis_letters(framed: bool) -> list[QuantumCircuit]:
+    if framed:
+        return [OneQubitEulerDecomposer("U")(rotation) for rotation in SETTING_ROTATIONS]
     letters = []
     for letter in BASIS_LETTERS:
         letters.append(QuantumCircuit(1))
@@ -131,15 +152,19 @@ def _basis_letters() -> list[QuantumCircuit]:
 
 
 @cache
-def _portable_basis_letters() -> list[QuantumCircuit]:
+def _portable_basis_letters(framed: bool) -> list[QuantumCircuit]:
     return [
-        transpile(letter, basis_gates=["rz", "sx", "x"], optimization_level=0)
-        for letter in _basis_letters()
+        transpile(letter, basis_gates=["rz", "sx", "x"], optimization_level=int(framed))
+        for letter in _basis_letters(framed)
     ]
 
 
 def _native_letters(
-    letters: list[QuantumCircuit], qubits: Sequence[int], target: Target | None
+    letters: list[QuantumCircuit],
+    qubits: Sequence[int],
+    target: Target | None,
+    *,
+    merged: bool = False,
 ) -> list[list[QuantumCircuit]]:
     """Each qubit's one-qubit circuit for each letter, translated once for each set of gates."""
     if target is None:
@@ -158,7 +183,8 @@ def _native_letters(
                 alone.add_instruction(operations[name], name=name)
             try:
                 translated[names] = [
-                    transpile(letter, target=alone, optimization_level=0) for letter in letters
+                    transpile(letter, target=alone, optimization_level=int(merged))
+                    for letter in letters
                 ]
             except TranspilerError as error:
                 raise ValueError(

@@ -12,7 +12,7 @@ from qiskit import QuantumCircuit
 from ..arguments import check_qubits
 from ..core.cache import Cache
 from ..core.labels import format_labels, parse_bases
-from ..core.pauli import BASIS_LETTERS
+from ..core.pauli import SETTING_LETTERS
 from ..core.shots import ShotTable
 from ..exceptions import FileFormatError
 from ..execution.checkpoint import Checkpoint
@@ -122,7 +122,7 @@ class PauliData:
             qubits, codes = check_qubits(meta["qubits"]), arrays["bases"]
             table = table_from_arrays(arrays, len(qubits))
             fits = codes.dtype == np.uint8 and codes.shape == (table.num_circuits, len(qubits))
-            if not fits or codes.max() >= len(BASIS_LETTERS):
+            if not fits or codes.max() >= len(SETTING_LETTERS):
                 raise ValueError("its bases do not fit its shots")
             return cls(qubits, codes, table, Source(**meta["source"]))
         except (KeyError, TypeError, ValueError) as error:
@@ -144,7 +144,7 @@ class PauliData:
     @property
     def bases(self) -> tuple[str, ...]:
         """Each circuit's label, whose rightmost letter is ``qubits[0]``."""
-        return format_labels(self._content.codes, BASIS_LETTERS)
+        return format_labels(self._content.codes, SETTING_LETTERS)
 
     @property
     def shots(self) -> tuple[int, ...]:

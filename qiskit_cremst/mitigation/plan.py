@@ -13,7 +13,7 @@ from qiskit.providers import BackendV2
 from ..arguments import Seed
 from ..calibration.drift import warn_if_foreign
 from ..core.labels import format_labels
-from ..core.pauli import BASIS_LETTERS
+from ..core.pauli import SETTING_LETTERS
 from ..execution.checkpoint import Checkpoint, rescue_folder
 from ..execution.circuits import BasisLayers
 from ..execution.device import Device
@@ -42,7 +42,7 @@ class Plan:
     @cached_property
     def bases(self) -> tuple[str, ...]:
         """The basis labels, whose rightmost letter is ``qubits[0]``."""
-        return format_labels(self._codes, BASIS_LETTERS)
+        return format_labels(self._codes, SETTING_LETTERS)
 
     @property
     def shots(self) -> tuple[int, ...]:
