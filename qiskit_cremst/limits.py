@@ -1,13 +1,24 @@
 """Size limits. Past each one, a call is refused before it allocates or submits anything."""
 
+# IBM's largest chip has 1,121 qubits. Tables over pairs of qubits grow with the square.
 MAX_QUBITS = 2_000
 MAX_QUBIT_INDEX = 100_000
+# A cluster's POVM has 8^n real parameters, and its assignment matrix 4^n.
 MAX_CLUSTER_SIZE = 5
 MAX_CLASSICAL_CLUSTER_SIZE = 8
+# A state has 4^n parameters. A Markov chain mixes among far fewer than a fit can take.
 MAX_LIKELIHOOD_QUBITS = 10
 MAX_BAYES_QUBITS = 4
+# A dense distribution has 2^n entries.
 MAX_DISTRIBUTION_QUBITS = 20
+# Each circuit takes some kilobytes as a Qiskit object.
 MAX_CIRCUITS = 200_000
+# The parameter sets of one call to a primitive. At 100 shots each, they fill IBM's largest job.
+MAX_PARAMETER_SETS = 100_000
+# Counts that are given or planned. Sums up to here are exact in floating point.
 MAX_SHOTS = 10**15
+# The shots that one call runs, each of which is held in memory: 70 hours of a Heron device.
+MAX_RUN_SHOTS = 10**9
+# A file is read whole, and text takes several times its size once it is parsed.
 MAX_FILE_BYTES = 4 * 2**30
 MAX_COUNTS_FILE_BYTES = 2**30

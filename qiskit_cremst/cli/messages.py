@@ -6,6 +6,7 @@ import sys
 from qiskit.exceptions import QiskitError
 
 from ..calibration.summary import printable
+from ..exceptions import Message
 
 # The library's remedies name Python arguments. These have flags.
 _FLAGS = {
@@ -29,12 +30,12 @@ def report(text: str) -> None:
 
 def report_warning(message: Warning | str, *_place: object, **_more: object) -> None:
     """A replacement for ``warnings.showwarning``."""
-    report(f"cremst: warning: {_with_flags(str(message))}")
+    report(f"cremst: warning: {_with_flags(Message(message).on_command_line())}")
 
 
 def report_error(error: BaseException) -> None:
     """Say what went wrong, with the error's notes, which tell where paid-for data are kept."""
-    notes = getattr(error, "__notes__", [])
+    notes = [Message(note).on_command_line() for note in getattr(error, "__notes__", [])]
     report(_with_flags(" ".join([f"cremst: {_describe(error)}", *notes])))
 
 
@@ -45,7 +46,8 @@ def _describe(error: BaseException) -> str:
         return "error: Out of memory. Use fewer qubits or shots."
     if isinstance(error, OSError) and error.filename is not None:
         return f"error: {error.filename}: {error.strerror}. Check the path."
-    return f"error: {error.message if isinstance(error, QiskitError) else error}"
+    message = Message(error.message if isinstance(error, QiskitError) else error)
+    return f"error: {message.on_command_line()}"
 
 
 def _with_flags(text: str) -> str:
