@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
 from typing import Any
@@ -59,6 +59,8 @@ class Record:
     shots: int
     warnings: tuple[str, ...]
     origin: Origin
+    preparation_errors: dict[int, float] = field(default_factory=dict)
+    preparation_variances: dict[int, float] = field(default_factory=dict)
 
     @cached_property
     def responses(self) -> tuple[Response, ...]:

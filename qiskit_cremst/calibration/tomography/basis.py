@@ -9,8 +9,11 @@ from functools import cache, reduce
 
 import numpy as np
 
-from ...core.pauli import PREPARATION_VECTORS, digits, from_pauli, kron_rows
+from ...core.pauli import PREPARATION_VECTORS, digits, from_pauli, kron_rows, num_qubits, to_pauli
 from ...core.rows import distinct_rows
+
+# One value for each qubit of a cluster, or one for all.
+Excited = np.ndarray | float
 
 _TO_PAULI = np.array([[0.5, 0, 0, 0.5], [0, 1, 0, 0], [0, 0, 1, 0], [0.5, 0, 0, -0.5]])
 
@@ -38,9 +41,34 @@ def terms_within(coherent: np.ndarray) -> np.ndarray:
     return ~(coherent_places(len(coherent)) & ~coherent).any(axis=1)
 
 
-def features(preparations: np.ndarray) -> np.ndarray:
-    """``[row, term]``: each term's expectation value in product states ``[row, qubit]``."""
-    return kron_rows([PREPARATION_VECTORS[letters] @ _TO_PAULI.T for letters in preparations.T])
+def prepared_vectors(preparations: np.ndarray, excited: Excited = 0.0) -> list[np.ndarray]:
+    """For each qubit, the Pauli vectors ``[row, 4]`` of the states that it really gets.
+
+    A qubit that starts in 1 with the chance p ends in the orthogonal state with that chance, so
+    every Bloch vector is shorter by 1 − 2p.
+    """
+    lengths = 1 - 2 * np.broadcast_to(excited, preparations.shape[1])
+    return [
+        PREPARATION_VECTORS[letters] * [1, length, length, length]
+        for letters, length in zip(preparations.T, lengths, strict=True)
+    ]
+
+
+def features(preparations: np.ndarray, excited: Excited = 0.0) -> np.ndarray:
+    """``[row, component]``: the expectation values in product states ``[row, qubit]``."""
+    return kron_rows([vectors @ _TO_PAULI.T for vectors in prepared_vectors(preparations, excited)])
+
+
+def preparation_shifts(povm: np.ndarray, excited: Excited, variances: Excited) -> np.ndarray:
+    """``δm[k, outcome, Pauli]`` for one standard deviation of each uncertain preparation error.
+
+    The counts fix ``m[o, Q] Π (1 − 2 p_q)``, over the qubits q on which Q is not the identity. So
+    for each of those, ``∂m[o, Q] / ∂p_q = 2 m[o, Q] / (1 − 2 p_q)``.
+    """
+    qubits = num_qubits(len(povm))
+    steps = np.broadcast_to(2 * np.sqrt(variances) / (1 - 2 * excited), qubits)
+    touched = digits(np.arange(4**qubits), 4, qubits).T > 0
+    return (steps[:, None] * touched)[steps > 0, None, :] * to_pauli(povm) / len(povm)
 
 
 def rotated_qubits(preparations: np.ndarray) -> np.ndarray:
