@@ -101,6 +101,7 @@ class Checkpoint:
         device_name: str | None,
         extra: Mapping[str, Any] | None = None,
         circuit: QuantumCircuit | None = None,
+        width: int | None = None,
     ) -> None:
         if len(labels) != len(shots):
             raise ValueError(f"There are {len(labels)} labels, but {len(shots)} shot numbers.")
@@ -113,6 +114,8 @@ class Checkpoint:
             "shots": [int(count) for count in shots],
             "circuit": None if circuit is None else fingerprint(circuit),
         }
+        if width not in (None, len(qubits)):
+            run["width"] = width
         if not (self._path / _MANIFEST).exists():
             if any(self._path.glob("job-*")):
                 raise FileFormatError(
@@ -163,7 +166,7 @@ class Checkpoint:
 
     def store(self, table: ShotTable) -> None:
         """Keep the bits of a whole run that was made without a checkpoint."""
-        if self.jobs() or (table.width, tuple(table.shots)) != (len(self.qubits), self.shots):
+        if self.jobs() or (table.width, tuple(table.shots)) != (self.width, self.shots):
             raise ValueError(f"The run in {self._path} has jobs already, or other shots.")
         self.save(
             JobRecord(self.next_number(), Share(tuple(range(len(self.shots))), self.shots)), table
@@ -224,6 +227,7 @@ class Checkpoint:
             self.labels: tuple[str, ...] = tuple(manifest["labels"])
             self.shots = tuple(map(operator.index, manifest["shots"]))
             self.qubits = tuple(map(operator.index, manifest["qubits"]))
+            self.width = operator.index(manifest.get("width", len(self.qubits)))
             self.device_name: str | None = manifest["device_name"]
             self.extra: dict[str, Any] = dict(manifest["extra"])
             self.created = datetime.fromisoformat(manifest["created"])
@@ -245,7 +249,7 @@ class Checkpoint:
         path = self.record_path(job).with_suffix(".npz")
         try:
             _, pubs, arrays = read_archive(path, "job", VERSION)
-            bits = table_from_arrays(arrays, len(self.qubits))
+            bits = table_from_arrays(arrays, self.width)
             held = pubs.get("circuits"), bits.shots.tolist()
             if held != (list(job.share.circuits), list(job.share.shots)):
                 raise FileFormatError("The saved shots are those of another job.")

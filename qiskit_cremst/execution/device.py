@@ -49,6 +49,7 @@ class Device:
         if backend is not None and not aer.is_unconstrained(backend):
             self.target = backend.target
         self.rep_delay = _rep_delay(sampler, backend)
+        self.seconds_per_shot = None if self.rep_delay is None else self.rep_delay + 100e-6
 
         self._service = _remote_service(sampler, backend)
         self.remote = self._service is not None or callable(option(backend, "retrieve_job"))

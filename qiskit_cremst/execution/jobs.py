@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from qiskit import QuantumCircuit
 
@@ -20,6 +20,7 @@ from .run import Run, label_of, status_of
 from .splitting import join, split
 
 RESCUED_RUN = "run"
+JOB_SECONDS = 2.0
 _LARGE_SHOTS = 1_000_000
 _LARGE_CIRCUITS = 1_000
 
@@ -32,6 +33,7 @@ class Workload:
         circuits: The number of circuits.
         shots: The shots of all circuits together.
         jobs: The number of jobs.
+        seconds: The estimated QPU time, or ``None`` on a device that tells no ``rep_delay``.
 
     Examples:
         >>> print(Workload(64, 600_000, 1) + Workload(256, 1_400_000, 2))
@@ -41,12 +43,17 @@ class Workload:
     circuits: int
     shots: int
     jobs: int
+    seconds: float | None = field(default=None, compare=False)
 
     def __add__(self, other: Workload) -> Workload:
         if not isinstance(other, Workload):
             return NotImplemented
+        times = [part.seconds for part in (self, other) if part.seconds is not None]
         return Workload(
-            self.circuits + other.circuits, self.shots + other.shots, self.jobs + other.jobs
+            self.circuits + other.circuits,
+            self.shots + other.shots,
+            self.jobs + other.jobs,
+            sum(times) if times else None,
         )
 
     def __str__(self) -> str:
@@ -57,7 +64,29 @@ class Workload:
 def workload(shots: Sequence[int], device: Device) -> Workload:
     """What circuits with these shots would ask of the device. Nothing is submitted."""
     checked = _check_shots(shots)
-    return Workload(len(checked), sum(checked), len(split(checked, device.limits)))
+    jobs, each = len(split(checked, device.limits)), device.seconds_per_shot
+    seconds = None if each is None else jobs * JOB_SECONDS + sum(checked) * each
+    return Workload(len(checked), sum(checked), jobs, seconds)
+
+
+def common_shots(shots: Sequence[int], device: Device) -> tuple[int, ...]:
+    """The shots in one unit, so that they fit one job, if the device needs equal shots."""
+    checked = _check_shots(shots)
+    unit = min(checked) if device.limits.equal_shots else 1
+    return tuple(count - count % unit for count in checked)
+
+
+def affordable_shots(seconds: float, device: Device, *, jobs: int = 1) -> int:
+    """The most shots of short circuits whose estimated QPU time is within a budget.
+
+    Args:
+        seconds: The budget.
+        device: Where they run.
+        jobs: How many runs, one after the other, share them.
+    """
+    if device.seconds_per_shot is None:
+        raise ValueError("The device tells no rep_delay, so its time is unknown. Give shots.")
+    return int((seconds - jobs * JOB_SECONDS) / device.seconds_per_shot)
 
 
 def run_circuits(
@@ -212,11 +241,11 @@ def _check_run(
     for circuit in circuits:
         check_bound(circuit)
         sizes = {register.name: register.size for register in circuit.cregs}
-        if (bits := sizes.get(own_register(sizes), circuit.num_clbits)) != width:
+        if (bits := sizes.get(own_register(sizes), circuit.num_clbits)) > width:
             raise ValueError(f"A circuit measures {bits} bits, but there are {width} qubits.")
     device.check_options()
     if checkpoint is not None:
-        kept = list(checkpoint.shots), len(checkpoint.qubits), checkpoint.device_name
+        kept = list(checkpoint.shots), checkpoint.width, checkpoint.device_name
         if kept != (checked, width, device.name):
             raise ValueError(
                 f"The checkpoint {checkpoint.folder} holds a different run, with other shots, "

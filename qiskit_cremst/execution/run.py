@@ -8,26 +8,16 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import BitArray, PubResult
 
 from ..core.shots import ShotTable
 from ..exceptions import ExecutionError
-from ..formats.counts import result_entries, shot_table
-from ..formats.registers import own_register
+from ..formats.counts import result_entries
 from .aer import Pub
 from .checkpoint import Checkpoint, JobRecord
 from .device import Device
 from .fingerprint import fingerprint
+from .reading import BitSource, label_of, read_job
 from .splitting import Share, split
-
-_LABEL_KEYS = ("basis", "preparation")
-
-
-def label_of(metadata: Any) -> str:
-    """The label in a circuit's metadata, or an empty string."""
-    if not isinstance(metadata, dict):
-        return ""
-    return next((str(metadata[key]) for key in _LABEL_KEYS if key in metadata), "")
 
 
 class Run:
@@ -155,26 +145,14 @@ class Run:
 
     def _checked(self, entries: list[Any], share: Share) -> ShotTable:
         """The bits of a job, if they are of the circuits and shots asked for."""
-        if len(entries) != len(share.shots):
-            raise ValueError(f"{len(entries)} results came back for {len(share.shots)} circuits")
-        counts = []
-        for entry, (circuit, _, shots) in zip(entries, self._pubs(share), strict=True):
-            if isinstance(entry, PubResult):
-                found = label_of(entry.metadata.get("circuit_metadata"))
-                bits = dict(entry.data.items()).get(own_register(entry.data.keys()))
-                # Gate twirling rounds the shots up to a multiple of its randomisations.
-                if isinstance(bits, BitArray) and bits.num_shots > shots:
-                    entry = BitArray(bits.array[..., :shots, :], bits.num_bits)
-            else:
-                found = label_of((getattr(entry, "header", None) or {}).get("metadata"))
-            if found and found != (asked := label_of(circuit.metadata)):
-                raise ValueError(f"the result of {found!r} came back in place of {asked!r}")
-            counts.append(entry)
-        table = shot_table(counts, self._width, num_circuits=len(counts))
-        for got, wanted in zip(table.shots.tolist(), share.shots, strict=True):
-            if got != wanted:
-                raise ValueError(f"{got:,} shots came back for a circuit that asked for {wanted:,}")
-        return table
+        circuits = [self._circuits[index] for index in share.circuits]
+        further = [c.metadata.get("further_clbits", ()) for c in circuits]
+        sources = [
+            BitSource.of(c, [c.clbits[k] for k in f])
+            for c, f in zip(circuits, further, strict=True)
+        ]
+        labels = [label_of(circuit.metadata) for circuit in circuits]
+        return read_job(entries, sources, labels, share.shots, self._width)
 
 
 def status_of(handle: Any) -> str | None:

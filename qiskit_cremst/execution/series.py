@@ -5,18 +5,23 @@ import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from qiskit import QuantumCircuit
+from qiskit.primitives import BasePrimitiveJob, PrimitiveJob
 
 from ..core.shots import ShotTable
 from ..formats.archive import FilePath
 from .checkpoint import Checkpoint, rescue_folder
+from .circuits import BasisLayers
 from .device import Device
 from .fingerprint import fingerprint
-from .jobs import run_circuits
-from .run import label_of
+from .jobs import Workload, run_circuits, workload
+from .reading import label_of, with_width
+from .sweep import Sweep
 
 Runner = Callable[[Sequence[QuantumCircuit], Sequence[int]], ShotTable]
+RunMore = Callable[[Sequence[Sweep]], list[ShotTable]]
 
 
 class Series:
@@ -26,11 +31,62 @@ class Series:
     """
 
     def __init__(
-        self, folder: FilePath | None, device: Device, qubits: Sequence[int], *, progress: bool
+        self, folder: FilePath | None, device: Device, qubits: Sequence[int] = (), *, progress: bool
     ) -> None:
         self._folder, self._device, self._qubits, self._progress = folder, device, qubits, progress
         self._taken: set[str] = set()
         self._lock = threading.Lock()
+
+    @property
+    def holds_released_runs(self) -> bool:
+        """Whether the folder holds a run of format version 1."""
+        return False
+
+    def holds(self, sweeps: Sequence[Sweep]) -> bool:
+        """Whether these sweeps would resume a run in the folder."""
+        return False
+
+    def preview(self, sweeps: Sequence[Sweep]) -> Workload:
+        """What `start` would submit."""
+        shots = [count for sweep in sweeps for count in sweep.shots]
+        return workload(shots, self._device) if shots else Workload(0, 0, 0)
+
+    def start(
+        self,
+        sweeps: Sequence[Sweep],
+        finish: Callable[[list[ShotTable], RunMore], Any],
+        description: str,
+    ) -> BasePrimitiveJob:
+        """Run the sweeps. The job's result is ``finish(tables, run_more)``."""
+
+        def work() -> Any:
+            with self.call(description) as run:
+
+                def run_more(more: Sequence[Sweep]) -> list[ShotTable]:
+                    if not more:
+                        return []
+                    circuits = [circuit for sweep in more for circuit in self._circuits(sweep)]
+                    table = run(circuits, [count for sweep in more for count in sweep.shots])
+                    parts = table.split([len(sweep.shots) for sweep in more])
+                    return [with_width(p, s.width) for p, s in zip(parts, more, strict=True)]
+
+                return finish(run_more(sweeps), run_more)
+
+        job = PrimitiveJob(work)
+        job._submit()
+        return job
+
+    def _circuits(self, sweep: Sweep) -> list[QuantumCircuit]:
+        layers = BasisLayers(sweep.codes, sweep.qubits, self._device.target)
+        circuits = []
+        for circuit, values in zip(layers.append_to(sweep.circuit), sweep.values, strict=True):
+            if circuit.num_parameters:
+                circuit.assign_parameters(values, inplace=True)
+            kept = [sweep.circuit.clbits[index] for index in sweep.kept_clbits]
+            if kept and not circuit.name.startswith("reference_"):
+                circuit.metadata["further_clbits"] = [circuit.find_bit(c).index for c in kept]
+            circuits.append(circuit)
+        return circuits
 
     @contextmanager
     def call(self, description: str) -> Iterator[Runner]:
@@ -39,6 +95,9 @@ class Series:
 
         def run(circuits: Sequence[QuantumCircuit], shots: Sequence[int]) -> ShotTable:
             kept = None
+            width = max(
+                c.cregs[-1].size + len(c.metadata.get("further_clbits", ())) for c in circuits
+            )
             if folder is not None:
                 names.append(self._free_name(circuits, shots))
                 kept = Checkpoint(
@@ -48,11 +107,12 @@ class Series:
                     shots=shots,
                     qubits=self._qubits,
                     device_name=self._device.name,
+                    width=width,
                 )
             return run_circuits(
                 circuits,
                 shots,
-                len(self._qubits),
+                width,
                 self._device,
                 checkpoint=kept,
                 progress=self._progress,

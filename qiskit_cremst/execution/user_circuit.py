@@ -18,7 +18,7 @@ def open_ended(circuit: QuantumCircuit, width: int, target: Target | None) -> Qu
         raise TypeError(f"Pass one QuantumCircuit, not {type(circuit).__name__}.")
     body = circuit.copy()
     if body.num_clbits or body.cregs:
-        for index in _final_measurements(circuit):
+        for index in final_measurements(circuit):
             del body.data[index]
         body = _without_idle_clbits(body)
     if target is not None:
@@ -34,7 +34,15 @@ def open_ended(circuit: QuantumCircuit, width: int, target: Target | None) -> Qu
     return body
 
 
-def _final_measurements(circuit: QuantumCircuit) -> list[int]:
+def mid_circuit_clbits(circuit: QuantumCircuit) -> tuple[int, ...]:
+    """The places of the clbits, in a register, that more than a final measurement uses."""
+    body = open_ended(circuit, 0, None)
+    idle = set(circuit_to_dag(body, copy_operations=False).idle_wires())
+    used = {clbit for register in body.cregs for clbit in register if clbit not in idle}
+    return tuple(index for index, clbit in enumerate(circuit.clbits) if clbit in used)
+
+
+def final_measurements(circuit: QuantumCircuit) -> list[int]:
     """The places of final measurements and barriers, last first.
 
     Unlike ``remove_final_measurements``, this keeps a qubit's last measurement if its bit steers

@@ -54,7 +54,7 @@ def test_a_workload_reads_well():
         ([10, 2.5, 10, 10], 3, "whole number from 1"),
         ([10], 3, "4 circuits, but 1 shot numbers"),
         ([], 3, "0 circuits"),
-        (SHOTS, 4, "measures 3 bits"),
+        (SHOTS, 2, "measures 3 bits"),
     ],
 )
 def test_a_bad_run_is_refused_before_any_job(shots, width, message):
