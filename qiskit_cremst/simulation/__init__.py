@@ -10,14 +10,18 @@ from .channels import (
     joint_flip_povm,
     random_povm,
 )
+from .crosstalk import Crosstalk
+from .drift import drifted_model
 from .simulator import ReadoutSimulator
 
 __all__ = [
     "BlockSampler",
+    "Crosstalk",
     "ReadoutSimulator",
     "backend_model",
     "channel_povm",
     "coherent_povm",
+    "drifted_model",
     "flip_povm",
     "iswap_povm",
     "joint_flip_povm",

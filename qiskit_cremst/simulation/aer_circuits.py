@@ -1,6 +1,6 @@
 """Circuits for Aer, with the detector written out as channels before the final measurements."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction, Instruction, QuantumCircuit, Qubit
@@ -10,6 +10,7 @@ from qiskit.converters import circuit_to_dag
 from ..core.povm import diagonal_povm
 from ..limits import MAX_CLUSTER_SIZE
 from .detectors import Detector, DetectorSet
+from .states import bit_flip
 
 # Aer looks errors up by label, so this keeps those on "unitary" away from the added gates.
 _LABEL = "cremst_readout"
@@ -51,9 +52,9 @@ def split_measurements(circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[Ci
     return stripped, [instruction for _, instruction in reversed(final)]
 
 
-def with_measurements(body: QuantumCircuit, final: Sequence[CircuitInstruction]) -> QuantumCircuit:
-    """``body``, with the measurements added to it in place."""
-    for instruction in final:
+def followed_by(body: QuantumCircuit, later: Sequence[CircuitInstruction]) -> QuantumCircuit:
+    """``body``, with the instructions added to it in place."""
+    for instruction in later:
         body.append(instruction)
     return body
 
@@ -65,7 +66,15 @@ def with_detectors(circuit: QuantumCircuit, detectors: DetectorSet) -> QuantumCi
         if not np.array_equal(detector.povm, diagonal_povm(np.eye(len(detector.povm)))):
             body.add_bits([Qubit() for _ in range(body.num_qubits, max(detector.qubits) + 1)])
             body.append(_channel(detector), detector.qubits)
-    return with_measurements(body, final)
+    return followed_by(body, final)
+
+
+def with_warm_start(circuit: QuantumCircuit, errors: Mapping[int, float]) -> QuantumCircuit:
+    """The circuit, with each of its warm qubits flipped first with its probability."""
+    warm = circuit.copy_empty_like()
+    for qubit in sorted(active_qubits(circuit).intersection(errors)):
+        warm.append(Instruction("kraus", 1, 0, list(bit_flip(errors[qubit]).kraus)), [qubit])
+    return followed_by(warm, circuit.data) if warm.data else circuit
 
 
 def with_gathered_channels(circuit: QuantumCircuit) -> QuantumCircuit:

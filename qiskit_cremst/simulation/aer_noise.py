@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
+from qiskit.providers import BackendV2
 from qiskit.quantum_info import Kraus
-from qiskit_aer.noise import NoiseModel
+from qiskit_aer.noise import NoiseModel, ReadoutError
 
+from ..core.cache import Cache
 from ..core.povm import assignment_matrix, coherent_size
-from .channels import channel_povm
+from .channels import backend_model, channel_povm
 from .programs import UnsupportedCircuitError
 from .states import Channel
 
 # By each error's unique id. Aer is slow to convert a device's errors, so they are kept across runs.
-_CHANNELS: dict[str, Channel] = {}
-_MOST_CHANNELS = 4096
+_CHANNELS = Cache[Channel](4096)
 
 
 class AerNoise:
@@ -76,9 +77,19 @@ class AerNoise:
         return self._local.get(label, {}).get(qubits, self._default.get(label))
 
 
+def device_noise(backend: BackendV2, *, readout: bool, asymmetric: bool) -> NoiseModel | None:
+    """Aer's noise model of a device, or ``None`` if it is ideal.
+
+    Aer gives a qubit one readout error for both directions. ``asymmetric`` takes the device's two.
+    """
+    noise_model = NoiseModel.from_backend(backend, readout_error=readout)
+    qubits = [qubit for (qubit,) in noise_model._local_readout_errors]
+    if asymmetric and qubits:
+        matrices = backend_model(backend, qubits).assignment_matrices
+        for qubit, matrix in zip(qubits, matrices, strict=True):
+            noise_model._local_readout_errors[qubit,] = ReadoutError(matrix.T)
+    return None if noise_model.is_ideal() else noise_model
+
+
 def _channel(error: Any) -> Channel:
-    if (known := _CHANNELS.get(error.id)) is None:
-        if len(_CHANNELS) >= _MOST_CHANNELS:
-            _CHANNELS.clear()
-        known = _CHANNELS[error.id] = Channel(np.array(Kraus(error.to_quantumchannel()).data))
-    return known
+    return _CHANNELS.get(error.id, lambda: Channel(np.array(Kraus(error.to_quantumchannel()).data)))

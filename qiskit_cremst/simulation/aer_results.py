@@ -1,5 +1,6 @@
 """Sampled bits, in the form of Aer's results."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,19 @@ def experiment_result(
     circuit: QuantumCircuit, packed: np.ndarray, *, memory: bool
 ) -> ExperimentResult:
     """The result for a circuit's clbits ``uint8[shots, bytes]``, packed as in a ``BitArray``."""
-    shots, width = packed.shape
+    return ExperimentResult(
+        shots=len(packed),
+        success=True,
+        data=ExperimentResultData(**hex_data(packed, memory=memory)),
+        status="DONE",
+        header=header(circuit),
+        metadata={"method": "blocks"},
+    )
+
+
+def hex_data(packed: np.ndarray, *, memory: bool) -> dict[str, Any]:
+    """The counts, and perhaps the memory, of packed clbits."""
+    width = packed.shape[1]
     if width <= 8:
         # Integers sort several times faster than byte strings.
         rows = np.pad(packed, ((0, 0), (8 - width, 0))).view(">u8").astype(np.uint64)
@@ -23,14 +36,13 @@ def experiment_result(
     data: dict[str, Any] = {"counts": dict(zip(keys, np.bincount(inverse).tolist(), strict=True))}
     if memory:
         data["memory"] = np.array(keys, object)[inverse].tolist()
-    return ExperimentResult(
-        shots=shots,
-        success=True,
-        data=ExperimentResultData(**data),
-        status="DONE",
-        header=header(circuit),
-        metadata={"method": "blocks"},
-    )
+    return data
+
+
+def packed_memory(memory: Sequence[str], num_clbits: int) -> np.ndarray:
+    """The packed clbits of Aer's list of shots."""
+    joined = b"".join(int(shot, 16).to_bytes(-(-num_clbits // 8)) for shot in memory)
+    return np.frombuffer(bytearray(joined), np.uint8).reshape(len(memory), -1)
 
 
 def header(circuit: QuantumCircuit) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """A fast sampler for wide circuits that fall into small independent blocks."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 
 import numpy as np
@@ -20,7 +20,8 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from ..arguments import Seed, check_count
 from ..limits import MAX_SHOTS
 from ..model import ReadoutModel
-from .detectors import DetectorSet, check_model
+from .crosstalk import Crosstalk, add_crosstalk
+from .device import SimulatedDevice
 from .engine import Engine, sample
 
 _MAX_JOB_BYTES = 2**32
@@ -36,6 +37,8 @@ class BlockSampler(BaseSamplerV2):
 
     Args:
         model: The detector.
+        crosstalk: Further errors on the edges of a graph, which follow the model.
+        preparation_errors: For each warm qubit, its chance of starting in 1.
         default_shots: The shots of a pub for which neither it nor `run` names any.
         seed: Starts the one stream of random numbers that all runs draw from.
 
@@ -50,16 +53,22 @@ class BlockSampler(BaseSamplerV2):
     name = "block_sampler"
 
     def __init__(
-        self, model: ReadoutModel, *, default_shots: int = 1024, seed: Seed = None
+        self,
+        model: ReadoutModel,
+        *,
+        crosstalk: Crosstalk | None = None,
+        preparation_errors: Mapping[int, float] | None = None,
+        default_shots: int = 1024,
+        seed: Seed = None,
     ) -> None:
-        self._model = check_model(model)
+        self._device = SimulatedDevice(model, crosstalk, preparation_errors)
         self._default_shots = check_count(default_shots, "default_shots", most=MAX_SHOTS)
         self._rng = np.random.default_rng(seed)
 
     @property
     def model(self) -> ReadoutModel:
         """The detector."""
-        return self._model
+        return self._device.model
 
     @property
     def default_shots(self) -> int:
@@ -87,9 +96,13 @@ class BlockSampler(BaseSamplerV2):
         return job
 
     def _run(self, pubs: Sequence[SamplerPub], rng: np.random.Generator) -> PrimitiveResult:
-        engine = Engine(DetectorSet(self._model))
+        engine = Engine(self._device)
         tasks = [engine.prepare(circuit, pub.shots) for pub in pubs for circuit in _bound(pub)]
-        samples = iter(sample(tasks, rng))
+        drawn = sample(tasks, rng)
+        if crosstalk := self._device.crosstalk:
+            for task, packed in zip(tasks, drawn, strict=True):
+                add_crosstalk(packed, task.layout.clbit_of, crosstalk, rng)
+        samples = iter(drawn)
         results = [_pub_result(pub, list(islice(samples, pub.size))) for pub in pubs]
         return PrimitiveResult(results, metadata={"version": 2})
 

@@ -26,14 +26,14 @@ def flip_povm(p1_given_0: float, p0_given_1: float) -> np.ndarray:
     >>> flip_povm(0.02, 0.05)[1].real.diagonal().tolist()
     [0.02, 0.95]
     """
-    up, down = _fraction(p1_given_0, "p1_given_0"), _fraction(p0_given_1, "p0_given_1")
+    up, down = check_fraction(p1_given_0, "p1_given_0"), check_fraction(p0_given_1, "p0_given_1")
     return diagonal_povm(np.array([[1 - up, down], [up, 1 - down]]))
 
 
 def joint_flip_povm(num_qubits: int, probability: float) -> np.ndarray:
     """All bits flip together with this probability, whatever the state. ``[2^n, 2^n, 2^n]``."""
     identity = np.eye(2 ** check_count(num_qubits, "num_qubits", most=MAX_CLASSICAL_CLUSTER_SIZE))
-    weight = _fraction(probability, "probability")
+    weight = check_fraction(probability, "probability")
     return diagonal_povm((1 - weight) * identity + weight * identity[::-1])
 
 
@@ -42,7 +42,7 @@ def iswap_povm(probability: float) -> np.ndarray:
 
     The two outcomes change places with the probability k, so the detector is classical.
     """
-    weight, ideal = _fraction(probability, "probability"), _ideal(4)
+    weight, ideal = check_fraction(probability, "probability"), _ideal(4)
     return (1 - weight) * ideal + weight * _ISWAP @ ideal @ _ISWAP.conj().T
 
 
@@ -55,8 +55,8 @@ def coherent_povm(num_qubits: int, angle: float) -> np.ndarray:
     count = check_count(num_qubits, "num_qubits", most=MAX_CLUSTER_SIZE)
     if not isinstance(angle, Real) or not np.isfinite(float(angle)):
         raise ValueError(f"angle must be a finite number of radians, not {angle!r}.")
-    terms = [("XX", [qubit, qubit + 1], 1) for qubit in range(count - 1)] or [("X", [0], 1)]
-    generator = SparsePauliOp.from_sparse_list(terms, count).to_matrix()
+    couplings = [("XX", [qubit, qubit + 1], 1) for qubit in range(count - 1)] or [("X", [0], 1)]
+    generator = SparsePauliOp.from_sparse_list(couplings, count).to_matrix()
     rotation = expm(-0.5j * float(angle) * generator)
     return rotation @ _ideal(2**count) @ rotation.conj().T
 
@@ -107,7 +107,7 @@ def random_povm(num_qubits: int, strength: float, *, seed: Seed) -> np.ndarray:
         seed: The same seed gives the same detector.
     """
     size = 2 ** check_count(num_qubits, "num_qubits", most=MAX_CLUSTER_SIZE)
-    weight, rng = _fraction(strength, "strength"), np.random.default_rng(seed)
+    weight, rng = check_fraction(strength, "strength"), np.random.default_rng(seed)
     matrix, vectors = rng.normal(size=(2, size, size)) + 1j * rng.normal(size=(2, size, size))
     hamiltonian = matrix + matrix.conj().T
     rotation = expm(-1j * weight * hamiltonian / np.linalg.norm(hamiltonian, 2))
@@ -156,7 +156,8 @@ def _ideal(size: int) -> np.ndarray:
     return diagonal_povm(np.eye(size))
 
 
-def _fraction(value: object, name: str) -> float:
+def check_fraction(value: object, name: str) -> float:
+    """A number from 0 to 1."""
     if not isinstance(value, Real) or not 0 <= float(value) <= 1:
         raise ValueError(f"{name} must be a number from 0 to 1, not {value!r}.")
     return float(value)

@@ -82,6 +82,12 @@ def discarding(qubit: int) -> Detector:
     return Detector((qubit,), _IDEAL)
 
 
+def coherent_povms(model: ReadoutModel) -> dict[tuple[int, ...], np.ndarray]:
+    """The POVMs of the coherent clusters alone: a large classical one would take 256 MB."""
+    sizes = zip(model.clusters, model.coherent_sizes, strict=True)
+    return {cluster: model.reduced(cluster).povms[0] for cluster, size in sizes if size}
+
+
 def check_model(model: object) -> ReadoutModel:
     """The model itself, or a clear error."""
     if not isinstance(model, ReadoutModel):

@@ -10,7 +10,8 @@ from qiskit.circuit import QuantumCircuit
 
 from .blocks import Block, find_blocks
 from .branching import sample_branches
-from .detectors import DetectorSet
+from .detectors import DetectorSet, Flips
+from .device import SimulatedDevice
 from .draws import draw
 from .programs import GateNoise, ProgramReader
 from .states import IDENTITY, Channel, evolve
@@ -42,9 +43,11 @@ class Task:
 class Engine:
     """The caches of one job."""
 
-    def __init__(self, detectors: DetectorSet, noise: GateNoise | None = None) -> None:
-        self._detectors = detectors
-        self._reader = ProgramReader(noise)
+    def __init__(
+        self, device: SimulatedDevice, flips: Flips | None = None, noise: GateNoise | None = None
+    ) -> None:
+        self._detectors = DetectorSet(device.model, flips)
+        self._reader = ProgramReader(device.preparation_errors, noise)
         self._layouts: dict[Hashable, _Layout] = {}
 
     def prepare(self, circuit: QuantumCircuit, shots: int) -> Task:

@@ -1,6 +1,6 @@
 """Circuits, reduced to channels and final measurements."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,7 @@ from qiskit.circuit.library import Initialize, StatePreparation
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator, Statevector
 
-from .states import IDENTITY, RESET, Channel, Step
+from .states import IDENTITY, RESET, Channel, Step, bit_flip
 
 # Wider instructions are read through their definitions, which may fall into small parts.
 _MAX_MATRIX_QUBITS = 6
@@ -46,14 +46,18 @@ class Program:
 class ProgramReader:
     """Reads circuits so that equal operations become the same `Channel` object."""
 
-    def __init__(self, noise: GateNoise | None = None) -> None:
+    def __init__(self, preparation_errors: Mapping[int, float], noise: GateNoise | None) -> None:
+        self._starts = [
+            bit_flip(preparation_errors[qubit]) if qubit in preparation_errors else IDENTITY
+            for qubit in range(max(preparation_errors, default=-1) + 1)
+        ]
         self._noise = noise
         self._channels: dict[Hashable, Channel] = {}
         self._products: dict[tuple[Channel, Channel], Channel] = {}
 
     def read(self, circuit: QuantumCircuit) -> Program:
         """The program of a circuit without free parameters."""
-        program = Program([IDENTITY] * circuit.num_qubits)
+        program = Program(self._starts + [IDENTITY] * (circuit.num_qubits - len(self._starts)))
         wires, clbits = range(circuit.num_qubits), range(circuit.num_clbits)
         self._read(program, circuit, wires, clbits, self._noise)
         return program

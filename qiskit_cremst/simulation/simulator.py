@@ -14,17 +14,18 @@ from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.providers import BackendV2
 from qiskit.result import Result
-from qiskit.result.models import ExperimentResult
+from qiskit.result.models import ExperimentResult, ExperimentResultData
 from qiskit_aer import AerJob, AerSimulator
-from qiskit_aer.noise import NoiseModel
 
 from ..arguments import check_choice, check_count
 from ..exceptions import ExecutionError
 from ..model import ReadoutModel
 from . import aer_circuits
-from .aer_noise import AerNoise
-from .aer_results import experiment_result, header
+from .aer_noise import AerNoise, device_noise
+from .aer_results import experiment_result, header, hex_data, packed_memory
+from .crosstalk import Crosstalk, add_crosstalk
 from .detectors import DetectorSet, check_model
+from .device import SimulatedDevice
 from .engine import Engine, Task, sample
 from .programs import UnsupportedCircuitError
 
@@ -64,6 +65,8 @@ class ReadoutSimulator(AerSimulator):
 
     Args:
         model: The detector.
+        crosstalk: Further errors on the edges of a graph, which come last.
+        preparation_errors: For each warm qubit, its chance of starting in 1.
         **aer_options: Those of ``AerSimulator``. With ``method="automatic"``, circuits that fall
             into small blocks are sampled exactly from their states, and the others run in Aer.
             ``"statevector"``, ``"density_matrix"`` and ``"matrix_product_state"`` run all in Aer.
@@ -76,14 +79,20 @@ class ReadoutSimulator(AerSimulator):
     {'100': 10}
     """
 
-    def __init__(self, model: ReadoutModel, **aer_options: Any) -> None:
-        self._model = check_model(model)
-        self._width = max(model.qubits) + 1
+    def __init__(
+        self,
+        model: ReadoutModel,
+        *,
+        crosstalk: Crosstalk | None = None,
+        preparation_errors: Mapping[int, float] | None = None,
+        **aer_options: Any,
+    ) -> None:
+        self._device = SimulatedDevice(model, crosstalk, preparation_errors)
         self._streams = _Streams()
         super().__init__(**aer_options)
-        if self._target is not None and self._width > self._target.num_qubits:
+        if self._target is not None and self._device.width > self._target.num_qubits:
             raise ValueError(
-                f"The model has qubit {self._width - 1}, but the device has only "
+                f"The errors reach qubit {self._device.width - 1}, but the device has only "
                 f"{self._target.num_qubits} qubits. Use a larger device or other qubits."
             )
 
@@ -91,37 +100,41 @@ class ReadoutSimulator(AerSimulator):
     def from_backend(
         cls,
         backend: BackendV2,
-        model: ReadoutModel,
+        model: ReadoutModel | None = None,
         *,
         device_readout: bool = True,
         **aer_options: Any,
     ) -> ReadoutSimulator:
-        """A simulator with a device's target and noise, and the model on top.
+        """A simulator with a device's target and noise, and any model on top.
 
         Args:
             backend: A real or fake device.
-            model: The detector, on the device's physical qubits.
-            device_readout: Whether the device's own readout flips follow the model. Aer takes them
-                from the target, so they are the same in both directions.
-            **aer_options: Those of ``AerSimulator``.
+            model: The detector, on the device's physical qubits. Without one, qubits flip at the
+                two rates that the device reports, as in `backend_model`.
+            device_readout: Whether the device's own readout flips happen. After a model they are
+                Aer's, which are the same in both directions.
+            **aer_options: ``crosstalk``, ``preparation_errors`` and those of ``AerSimulator``.
         """
         if not isinstance(backend, BackendV2):
             raise TypeError(f"backend must be a BackendV2, not a {type(backend).__name__}.")
-        check_model(model)
+        on_top = (
+            ReadoutModel.ideal(range(backend.num_qubits)) if model is None else check_model(model)
+        )
         if "noise_model" not in aer_options:
-            noise_model = NoiseModel.from_backend(backend, readout_error=device_readout)
-            aer_options["noise_model"] = None if noise_model.is_ideal() else noise_model
+            aer_options["noise_model"] = device_noise(
+                backend, readout=device_readout, asymmetric=model is None
+            )
         elif not device_readout:
             raise ValueError(
                 "device_readout=False has no effect on a noise_model that you pass. Build that "
                 "noise model without readout errors instead."
             )
-        return super().from_backend(backend, model=model, **aer_options)
+        return super().from_backend(backend, model=on_top, **aer_options)
 
     @property
     def model(self) -> ReadoutModel:
         """The detector, without the readout errors of any noise model."""
-        return self._model
+        return self._device.model
 
     def available_methods(self) -> tuple[str, ...]:
         """The methods that can apply any readout model."""
@@ -131,7 +144,7 @@ class ReadoutSimulator(AerSimulator):
         """Aer's configuration, wide enough to transpile circuits for all of the model's qubits."""
         configuration = super().configuration()
         if configuration.coupling_map is None:
-            configuration.n_qubits = max(configuration.n_qubits, self._width)
+            configuration.n_qubits = max(configuration.n_qubits, self._device.width)
         return configuration
 
     def run(
@@ -193,7 +206,10 @@ class ReadoutSimulator(AerSimulator):
     ) -> list[ExperimentResult]:
         tasks = self._tasks(circuits, options, noise) if options["method"] == "automatic" else {}
         samples = dict(zip(tasks, sample(list(tasks.values()), rng), strict=True))
-        detectors = DetectorSet(self._model)
+        if crosstalk := self._device.crosstalk:
+            for index, task in tasks.items():
+                add_crosstalk(samples[index], task.layout.clbit_of, crosstalk, rng)
+        detectors = DetectorSet(self.model)
         return [
             experiment_result(circuit, samples.pop(index), memory=bool(options["memory"]))
             if index in tasks
@@ -206,9 +222,9 @@ class ReadoutSimulator(AerSimulator):
     ) -> dict[int, Task]:
         """The circuits that can be sampled block by block, by their places."""
         if noise:
-            engine = Engine(DetectorSet(self._model, noise.flips), noise.after_gate)
+            engine = Engine(self._device, noise.flips, noise.after_gate)
         else:
-            engine = Engine(DetectorSet(self._model))
+            engine = Engine(self._device)
         tasks = {}
         for index, circuit in enumerate(circuits):
             names = circuit.count_ops()
@@ -216,7 +232,7 @@ class ReadoutSimulator(AerSimulator):
                 continue
             if noise and "delay" in names:
                 body, final = aer_circuits.split_measurements(circuit)
-                circuit = aer_circuits.with_measurements(noise.with_relaxation(body), final)
+                circuit = aer_circuits.followed_by(noise.with_relaxation(body), final)
             try:
                 tasks[index] = engine.prepare(circuit, options["shots"])
             except UnsupportedCircuitError:
@@ -232,6 +248,7 @@ class ReadoutSimulator(AerSimulator):
         rng: np.random.Generator,
     ) -> ExperimentResult:
         noisy = aer_circuits.with_detectors(circuit, detectors)
+        noisy = aer_circuits.with_warm_start(noisy, self._device.preparation_errors)
         active = aer_circuits.active_qubits(noisy)
         # Aer seeds shot k with seed + k, so each circuit runs alone, with a distant seed.
         options = options | {"seed_simulator": int(rng.integers(2**62))}
@@ -242,12 +259,25 @@ class ReadoutSimulator(AerSimulator):
         if options["method"] == "matrix_product_state":
             noisy = aer_circuits.with_gathered_channels(noisy)
             options["fusion_enable"] = False
-        output = self._execute_circuits_job([noisy], None, options)
+        crosstalk = self._device.crosstalk
+        output = self._execute_circuits_job(
+            [noisy], None, options | {"memory": options["memory"] or bool(crosstalk)}
+        )
         if not output.success:
             # Qiskit's samplers would read a failed experiment as all zeros.
             raise ExecutionError(f"Aer could not simulate '{circuit.name}': {output.status}")
-        output.results[0].header = header(circuit)
-        return output.results[0]
+        result = output.results[0]
+        result.header = header(circuit)
+        if crosstalk and (final := aer_circuits.split_measurements(circuit)[1]):
+            clbit_of = {
+                circuit.find_bit(m.qubits[0]).index: circuit.find_bit(m.clbits[0]).index
+                for m in final
+            }
+            data = result.data.to_dict()
+            packed = packed_memory(data.pop("memory"), circuit.num_clbits)
+            add_crosstalk(packed, clbit_of, crosstalk, rng)
+            result.data = ExperimentResultData(**data | hex_data(packed, memory=options["memory"]))
+        return result
 
 
 def _bound(circuits: Sequence[QuantumCircuit], binds: Binds | None) -> Iterator[QuantumCircuit]:

@@ -43,6 +43,12 @@ class Channel:
 IDENTITY = Channel(np.eye(2, dtype=complex)[None])
 RESET = Channel(np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], complex))
 
+
+def bit_flip(probability: float) -> Channel:
+    """An X gate with this probability."""
+    return Channel(np.sqrt([1 - probability, probability])[:, None, None] * PAULIS[:2] + 0j)
+
+
 # A channel and its qubits, the first of them least significant.
 Step = tuple[Channel, tuple[int, ...]]
 
