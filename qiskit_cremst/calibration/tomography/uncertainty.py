@@ -8,7 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from ...core.pauli import num_qubits, to_pauli
-from .basis import coherent_places, features, terms_to_pauli, terms_within
+from .basis import (
+    Excited,
+    coherent_places,
+    features,
+    preparation_shifts,
+    rotated_qubits,
+    terms_to_pauli,
+    terms_within,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +33,8 @@ class DetectorUncertainty:
         prior: ``[outcome, term]``, the prior variances: infinite for a free term, 0 for one that
             was left out.
         omitted: ``[outcome, term]``, the variance to allow for the terms that were left out.
+        excited: ``[qubit]``, the chance of starting in 1, which the fit took into account.
+        excited_variances: ``[qubit]``, the variance of that chance.
     """
 
     povm: np.ndarray
@@ -32,6 +42,8 @@ class DetectorUncertainty:
     counts: np.ndarray
     prior: np.ndarray
     omitted: np.ndarray
+    excited: Excited = 0.0
+    excited_variances: Excited = 0.0
 
     @cached_property
     def shots(self) -> np.ndarray:
@@ -52,7 +64,9 @@ class DetectorUncertainty:
         """
         places = coherent_places(self.preparations.shape[1])
         counted = self._kept & (places.sum(axis=1) <= 1)
-        design = features(self.preparations)[:, counted]
+        # A refreshed detector holds coherent parts that its own rows say nothing of.
+        counted &= terms_within(rotated_qubits(self.preparations))
+        design = features(self.preparations, self.excited)[:, counted]
         expansion = self._expansion[counted]
         solved = np.linalg.solve((design.T * self.shots) @ design, expansion)
         return (len(self.povm) - 1) * (expansion * solved).sum(axis=0)
@@ -75,7 +89,8 @@ class DetectorUncertainty:
         by_term = by_outcome @ self._expansion[allowed].T
         by_term -= (self._omitted_shares[:, None, allowed] * by_term).sum(axis=0)
         by_term *= np.sqrt(self.omitted[:, None, allowed])
-        return np.concatenate([*whitened, *by_term], axis=1)
+        by_qubit = np.tensordot(gradients, self._preparation_shifts, ((1, 2), (1, 2)))
+        return np.concatenate([*whitened, *by_term, by_qubit], axis=1)
 
     def variance(self, gradients: np.ndarray) -> np.ndarray:
         """The variance of ``Σ gradient · δm``, for gradients ``[b, outcome, Pauli]``."""
@@ -90,7 +105,19 @@ class DetectorUncertainty:
         free = self._roots @ normal[:, self._kept, None]
         excess = self._coupling @ free.sum(axis=0)
         error[:, self._kept] = (free - self._roots @ (self._roots.swapaxes(1, 2) @ excess))[..., 0]
-        return error @ self._expansion
+        shifts = self._preparation_shifts
+        return error @ self._expansion + np.tensordot(rng.standard_normal(len(shifts)), shifts, 1)
+
+    @cached_property
+    def kept_variances(self) -> np.ndarray:
+        """``[outcome, component]``: as a `prior`, it stands in for what the counts told."""
+        variances = np.zeros_like(self.prior)
+        variances[:, self._kept] = (self._roots**2).sum(axis=2)
+        return variances
+
+    @cached_property
+    def _preparation_shifts(self) -> np.ndarray:
+        return preparation_shifts(self.povm, self.excited, self.excited_variances)
 
     @property
     def _expansion(self) -> np.ndarray:
@@ -107,7 +134,7 @@ class DetectorUncertainty:
     @cached_property
     def _roots(self) -> np.ndarray:
         """``R[outcome]``, with ``R Rᵀ`` the covariance if each outcome were counted alone."""
-        design = features(self.preparations)
+        design = features(self.preparations, self.excited)
         coefficients = np.linalg.solve(self._expansion.T, to_pauli(self.povm).T / len(self.povm))
         # An outcome that was never seen could still have had about one count.
         probabilities = np.maximum(design @ coefficients, 0.5 / self.shots[:, None])
