@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
 from typing import Any
@@ -10,29 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..model import ReadoutModel
+from .crosstalk.link import Link as Link
 from .tomography.response import Response
 from .tomography.uncertainty import DetectorUncertainty
-
-
-@dataclass(frozen=True)
-class Link:
-    """Significant readout crosstalk between two qubits.
-
-    Attributes:
-        qubits: The two physical qubits, the lower first.
-        size: The effect as a probability: the root-mean-square covariance of the two bits, or
-            twice the root-mean-square shift in one bit's mean.
-        significance: The evidence, in standard deviations.
-        kind: ``"covariance"`` if the bits are correlated within circuits, ``"preparation"`` if
-            one qubit's mean follows the other's prepared state.
-        kept: Whether the two qubits share a cluster, so that the link is mitigated.
-    """
-
-    qubits: tuple[int, int]
-    size: float
-    significance: float
-    kind: str
-    kept: bool
 
 
 @dataclass(frozen=True)
@@ -45,9 +26,34 @@ class Origin:
     options: dict[str, Any]
 
 
+@dataclass(frozen=True)
+class Refresh:
+    """What a refreshed calibration remembers of the full one behind it.
+
+    Attributes:
+        first_created: When the full one was taken.
+        first_shots: Its shots.
+        rotated: Whether it prepared every qubit in other than basis states too.
+        new_links: The pairs of qubits whose link only a refresh has found.
+    """
+
+    first_created: datetime
+    first_shots: int
+    rotated: bool
+    new_links: tuple[tuple[int, int], ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
-    """All that a calibration file stores. `Calibration` documents the fields."""
+    """All that a calibration file stores. `Calibration` documents the public fields.
+
+    Attributes:
+        uncertainties: Each cluster's fit, with the counts behind it.
+        preparation_variances: The variance of each of the ``preparation_errors``.
+        scatter: By physical qubit, the root-mean-square change of its ⟨Z⟩ between circuits that
+            its cluster does not explain. It holds only the qubits where that is significant.
+        refresh: ``None`` for a full calibration.
+    """
 
     qubits: tuple[int, ...]
     model: ReadoutModel
@@ -61,6 +67,21 @@ class Record:
     origin: Origin
     preparation_errors: dict[int, float] = field(default_factory=dict)
     preparation_variances: dict[int, float] = field(default_factory=dict)
+    scatter: dict[int, float] = field(default_factory=dict)
+    refresh: Refresh | None = None
+
+    def with_detectors(self, detectors: Sequence[DetectorUncertainty]) -> Record:
+        """The record with other fits of the same clusters."""
+        model = ReadoutModel(self.model.clusters, [detector.povm for detector in detectors])
+        pairs = zip(detectors, model.povms, strict=True)
+        fits = tuple(replace(detector, povm=povm) for detector, povm in pairs)
+        return replace(self, model=model, uncertainties=fits)
+
+    @cached_property
+    def columns(self) -> list[tuple[int, ...]]:
+        """Each cluster, as places in ``qubits``."""
+        place = {qubit: column for column, qubit in enumerate(self.qubits)}
+        return [tuple(place[qubit] for qubit in cluster) for cluster in self.model.clusters]
 
     @cached_property
     def responses(self) -> tuple[Response, ...]:
