@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 __all__ = [
+    "AmbiguousFileWarning",
     "AnalysisError",
     "BlindDirectionWarning",
     "CalibrationWarning",
@@ -70,6 +71,10 @@ class BlindDirectionWarning(CremstWarning):
 
 class ConvergenceWarning(CremstWarning):
     """A fit or a Markov chain stopped before it had converged."""
+
+
+class AmbiguousFileWarning(CremstWarning):
+    """A counts file may hold several experiments, or more shots than were read from it."""
 
 
 class Remedy(NamedTuple):

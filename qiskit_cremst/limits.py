@@ -22,3 +22,6 @@ MAX_RUN_SHOTS = 10**9
 # A file is read whole, and text takes several times its size once it is parsed.
 MAX_FILE_BYTES = 4 * 2**30
 MAX_COUNTS_FILE_BYTES = 2**30
+# What the compressed bits of a saved result may unpack to: two full IBM jobs on 200 qubits.
+MAX_RESULT_SHOTS = 20_000_000
+MAX_RESULT_BYTES = 2**29

@@ -6,34 +6,22 @@ Every function raises ``ValueError`` with a sentence that the reader prefixes wi
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from decimal import Decimal
 
-from ..core.pauli import BASIS_LETTERS, PREPARATION_LETTERS
-from ..limits import MAX_SHOTS
+from ..core.pauli import BASIS_LETTERS, PREPARATION_LETTERS, SETTING_LETTERS
+from ..exceptions import Message, Remedy
+from ..limits import MAX_QUBITS, MAX_SHOTS
+from .count_entries import Entry
 
-_LETTERS = frozenset(BASIS_LETTERS + PREPARATION_LETTERS.upper())
+_LETTERS = frozenset(SETTING_LETTERS + PREPARATION_LETTERS.upper())
 _SPREADSHEET_DIGITS = 15
 _AS_TEXT = "Export the data again, with that column formatted as text."
 _SCIENTIFIC = re.compile(r"([0-9])(?:[.,]([0-9]+))?e\+?([0-9]{1,4})")
 _WHOLE = re.compile(r"\+?([0-9]+)(?:[.,](?:0{0,2}|0{4,}))?")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([ ,.'’_])[0-9]{3}(?:\1[0-9]{3})*")
 _PREFIXED = re.compile(r"0x[0-9a-f]+|0b[01]+")
-
-
-@dataclass
-class Circuit:
-    """One circuit of a file.
-
-    Attributes:
-        label: Its label, as written.
-        where: The label's place in the file.
-        outcomes: The place, the outcome as written, and the count, of each of its entries.
-    """
-
-    label: str
-    where: str
-    outcomes: list[tuple[str, str, int]] = field(default_factory=list)
+_OUTCOME = re.compile(r"[01][01 _]*([.,]00?)?|0x[0-9a-f]+|0b[01]+|1[.,]?[01]*e\+?[0-9]+", re.I)
+_NUMBER = re.compile(r"[+-]?[0-9][0-9 ,.'’_]*(e[+-]?[0-9]+)?", re.I)
 
 
 def clean(cell: str) -> str:
@@ -45,13 +33,25 @@ def clean(cell: str) -> str:
     return (cell[1:] if cell.startswith('="') else cell).strip("\"' ")
 
 
-def field_name(cell: str) -> str:
-    """A header or JSON key in lower case, without separators."""
-    return re.sub(r"[\s_#-]", "", clean(cell).lower())
+def is_label(text: str) -> bool:
+    """Whether a cell has only the letters of bases or preparations."""
+    return bool(text) and _LETTERS.issuperset(text.upper())
+
+
+def is_outcome(text: str) -> bool:
+    """Whether a cell is a bitstring, or what a spreadsheet makes of one."""
+    return bool(_OUTCOME.fullmatch(text))
+
+
+def is_number(text: str) -> bool:
+    """Whether a cell is a number in any country's spelling."""
+    return bool(_NUMBER.fullmatch(text))
 
 
 def parse_count(value: object, where: str, *, thousands: str = "") -> int:
     """A whole number of shots. ``thousands`` is a mark that cannot be a decimal mark here."""
+    if type(value) is int and 0 <= value <= MAX_SHOTS:
+        return value
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     text = clean(str(value)).lower()
@@ -93,12 +93,12 @@ def parse_qubits(value: object, where: str) -> tuple[int, ...]:
 
 
 def restore(
-    circuits: Sequence[Circuit], width: int | None, *, spreadsheet: bool
+    circuits: Sequence[Entry], width: int | None, *, spreadsheet: bool
 ) -> tuple[list[str], list[dict[str, int]]]:
     """The labels and counts, with the leading zeros put back where no other reading is possible."""
-    labels = [_undo_number_format(circuit.label, circuit.where, "label") for circuit in circuits]
+    labels = [_undo_number_format(entry.label or "", entry.where, "label") for entry in circuits]
     for label, circuit in zip(labels, circuits, strict=True):
-        if not label or not _LETTERS.issuperset(label.upper()):
+        if not is_label(label):
             raise ValueError(
                 f"{circuit.where}: {circuit.label!r:.60} is not a label. Use the letters "
                 f"{BASIS_LETTERS} for a basis, or {PREPARATION_LETTERS} for a preparation."
@@ -110,6 +110,8 @@ def restore(
     outcomes = {text: _undo_number_format(text, where, "outcome") for text, where in places.items()}
     plain = {text: places[written] for written, text in outcomes.items() if _is_binary(text)}
     width = width or _infer_width(labels, list(plain))
+    if width > MAX_QUBITS:
+        raise ValueError(f"it has {width:,} qubits, past the limit of {MAX_QUBITS:,}. Split it.")
     # One surviving leading zero shows that short bitstrings were not stripped, but are wrong.
     stripped = not any(map(_has_leading_zero, plain))
     if stripped and spreadsheet:
@@ -138,6 +140,8 @@ def _has_leading_zero(text: str) -> bool:
 
 
 def _undo_number_format(written: str, where: str, noun: str) -> str:
+    if _is_binary(written):
+        return written
     text = "".join(clean(written).replace("_", "").split())
     if _SCIENTIFIC.fullmatch(text.lower()):
         return _in_full(text.lower(), where, noun)
@@ -175,11 +179,12 @@ def _infer_width(labels: list[str], bitstrings: list[str]) -> int:
         return len(texts[0])
     lengths = {len(text) for text in (*labels, *bitstrings)}
     if len(lengths) > 1:
-        raise ValueError(
+        fault = (
             "the labels and bitstrings differ in length, as when their leading zeros were "
-            f"stripped, so there may be {max(lengths)} qubits or more. Give the qubits, or their "
-            "number as width."
+            f"stripped, so there may be {max(lengths)} qubits or more. Give "
         )
+        remedy = Remedy("their number as width", "the qubits with --qubits")
+        raise ValueError(Message(fault, remedy, "."))
     return lengths.pop()
 
 
@@ -201,7 +206,7 @@ def _bitstring(text: str, where: str, width: int, stripped: bool) -> str:
 
 
 def _restore_labels(
-    labels: list[str], circuits: Sequence[Circuit], width: int, spreadsheet: bool
+    labels: list[str], circuits: Sequence[Entry], width: int, spreadsheet: bool
 ) -> list[str]:
     numeric = {
         label: circuit.where

@@ -1,26 +1,24 @@
 """Counts from JSON and CSV files, as labs save them."""
 
-import codecs
 import csv
 import json
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..arguments import check_count, check_qubits
-from ..core.labels import format_labels, parse_labels
-from ..core.pauli import BASIS_LETTERS, PREPARATION_LETTERS
-from ..exceptions import FileFormatError
-from ..limits import MAX_COUNTS_FILE_BYTES, MAX_QUBITS
+from ..arguments import at_most, check_count, check_qubits
+from ..core.labels import format_labels, parse_bases, parse_preparations
+from ..core.pauli import PREPARATION_LETTERS, SETTING_LETTERS
+from ..exceptions import FileFormatError, Message, Remedy
+from ..limits import MAX_CIRCUITS, MAX_COUNTS_FILE_BYTES, MAX_QUBITS
 from .archive import FilePath
 from .count_cells import restore
-from .count_formats import Content, read_csv, read_json
+from .count_entries import Content, Entry, check_one_experiment, check_totals, join_rows
+from .count_json import read_json
+from .count_tables import read_csv
+from .text_files import decode, read_bytes
 
-# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_BYTE_ORDER_MARKS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
-_BINARY_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY")
+_LABELS = Remedy("labels", "--labels")
 
 
 @dataclass(frozen=True)
@@ -38,77 +36,110 @@ class CountsFile:
     qubits: tuple[int, ...] | None
 
 
-def read_counts(path: FilePath, *, width: int | None = None) -> CountsFile:
+def read_counts(
+    path: FilePath,
+    *,
+    width: int | None = None,
+    labels: Iterable[str] | None = None,
+    register: str | None = None,
+) -> CountsFile:
     """Read labels and counts from a JSON or CSV file.
 
     JSON is ``{label: {bitstring: count}}``, or ``{"labels": [...], "counts": [...]}``, or a list
-    of records with a ``label`` and either ``counts`` or a ``bitstring`` and its ``count``. CSV has
-    the columns ``label``, ``bitstring`` and ``count``, or ``label`` and one column for each
-    bitstring. Either may name its ``qubits``, and may say ``basis`` or ``preparation`` for
-    ``label``, and ``outcome`` for ``bitstring``.
+    of records with a ``label`` and either ``counts`` or a ``bitstring`` and its ``count``. It may
+    also be a dump of ``get_counts()``, of ``Result.to_dict()``, or of a sampler's result through
+    IBM's ``RuntimeEncoder``. CSV has the columns ``label``, ``bitstring`` and ``count``, or labels
+    along one side and bitstrings along the other. Either may name its ``qubits``, and may say
+    ``basis`` or ``preparation`` for ``label``, and ``outcome`` for ``bitstring``.
 
     Args:
         path: The file. Its content tells the format and the encoding.
         width: The number of qubits. It is needed only if a spreadsheet has stripped the leading
             zeros from both the bitstrings and the labels.
+        labels: One for each circuit, in the file's order. They are needed only if it has none.
+        register: The classical register to read from a saved result. The default is the one that
+            this package measures into, or else all of them, the first one rightmost.
 
     Raises:
-        FileFormatError: The file is too large, is of another layout, or has lost digits.
+        FileFormatError: The file is too large, is of another layout, has lost digits or cells, or
+            holds a sweep. Where it only may hold one, an `AmbiguousFileWarning` says so.
     """
     if width is not None:
         width = check_count(width, "width", most=MAX_QUBITS)
+    if isinstance(labels, str):
+        raise TypeError(f"Pass a list of labels, such as [{labels!r}], not one string.")
+    if labels is not None:
+        labels = _checked(at_most(labels, MAX_CIRCUITS, "labels", "Split the data."), width)
     try:
-        text = _read_text(Path(path))
-        (circuits, qubits), spreadsheet = _parse(text, Path(path).suffix.lower())
-        if not circuits:
+        text = decode(read_bytes(Path(path), MAX_COUNTS_FILE_BYTES))
+        content, spreadsheet = _parse(text, Path(path).suffix.lower(), register)
+        if not content.entries:
             raise ValueError("it holds no counts. Check the path.")
-        if qubits is not None:
-            if width not in (None, len(check_qubits(qubits))):
-                raise ValueError(
-                    f"it names {len(qubits)} qubits, but {width} were asked for. Pass its qubits."
-                )
-            width = len(qubits)
-        labels, counts = restore(circuits, width, spreadsheet=spreadsheet)
-        bases = not set(labels[0].upper()).isdisjoint(BASIS_LETTERS)
-        alphabet = BASIS_LETTERS if bases else PREPARATION_LETTERS
-        codes = parse_labels(labels, alphabet, len(next(iter(counts[0]))))
+        qubits = _named_qubits(content, width)
+        circuits = join_rows(content.entries)
+        _fill_in(labels, circuits)
+        width = len(qubits) if qubits else width or (len(labels[0]) if labels else None)
+        found, counts = restore(circuits, width, spreadsheet=spreadsheet)
+        checked = _checked(found, len(next(iter(counts[0]))))
+        if labels is not None and checked != labels:
+            raise ValueError(Message("it has other labels than those given. Drop ", _LABELS, "."))
+        check_one_experiment(content.entries)
+        check_totals(circuits)
     except (csv.Error, RecursionError, ValueError) as error:
-        raise FileFormatError(f"Cannot read {path}: {error}") from None
-    return CountsFile(format_labels(codes, alphabet), tuple(counts), qubits)
+        raise FileFormatError(Message(f"Cannot read {path}: ", error)) from None
+    return CountsFile(checked, tuple(counts), qubits)
 
 
-def _read_text(path: Path) -> str:
-    # A pipe has no size to check beforehand.
-    if path.stat().st_size <= MAX_COUNTS_FILE_BYTES:
-        with path.open("rb") as file:
-            content = bytearray()
-            while len(content) <= MAX_COUNTS_FILE_BYTES and (block := file.read(2**20)):
-                content += block
-        if len(content) <= MAX_COUNTS_FILE_BYTES:
-            return _decode(content).replace("\ufeff", "").rstrip("\x1a")
-    raise ValueError(f"it is past the limit of {MAX_COUNTS_FILE_BYTES:,} bytes. Split it.")
+def has_bases(labels: Iterable[str]) -> bool:
+    """Whether these are no preparations. Among bases, labels of 0 and 1 are reference circuits."""
+    letters = set("".join(map(str, labels)).upper()) - set("01")
+    return not letters.isdisjoint(SETTING_LETTERS)
 
 
-def _decode(content: bytearray) -> str:
-    if content.startswith(_BINARY_STARTS):
-        raise ValueError("it is a workbook or an archive, not text. Save it as CSV or JSON.")
-    encoding = next((name for marks, name in _BYTE_ORDER_MARKS if content.startswith(marks)), None)
-    # Unmarked UTF-16 has a zero in about every other byte. A stray zero is only a damaged cell.
-    start = content[:4096]
-    if encoding is None and start.count(0) > len(start) // 4:
-        encoding = "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
-    # Labels and numbers are ASCII, so a legacy code page can garble only titles and notes.
-    return content.decode(encoding or "utf-8", errors="replace")
+def _checked(labels: Sequence[str], width: int | None) -> tuple[str, ...]:
+    if has_bases(labels):
+        return format_labels(parse_bases(labels, width), SETTING_LETTERS)
+    return format_labels(parse_preparations(labels, width), PREPARATION_LETTERS)
 
 
-def _parse(text: str, suffix: str) -> tuple[Content, bool]:
+def _parse(text: str, suffix: str, register: str | None) -> tuple[Content, bool]:
     """The content, and whether it is a table that a spreadsheet may have saved."""
     if suffix == ".json" or text.lstrip().startswith(("{", "[")):
-        if not text.strip():
-            return ([], None), False
         try:
-            return read_json(text), False
+            return read_json(text, register), False
         except json.JSONDecodeError as error:
             if suffix not in (".csv", ".tsv"):
                 raise ValueError(f"it is not valid JSON ({error}). Save it again.") from None
     return read_csv(text), True
+
+
+def _named_qubits(content: Content, width: int | None) -> tuple[int, ...] | None:
+    if not content.qubits:
+        return None
+    qubits, *others = sorted(content.qubits)
+    if others:
+        raise ValueError(
+            f"it names both the qubits {list(qubits)} and {list(others[0])}. Keep one file for "
+            "each list of qubits."
+        )
+    if width not in (None, len(check_qubits(qubits))):
+        fault = f"it names {len(qubits)} qubits, but {width} were asked for. "
+        raise ValueError(Message(fault, Remedy("Drop width", "Drop --qubits"), "."))
+    return qubits
+
+
+def _fill_in(labels: Sequence[str] | None, circuits: Sequence[Entry]) -> None:
+    """Give the circuits without a label theirs."""
+    if labels is None:
+        if bare := next((circuit for circuit in circuits if circuit.label is None), None):
+            fault = f"{bare.where} is not a label with its counts, but counts alone. Give "
+            order = f", one for each of the file's {len(circuits):,} circuits, in its order."
+            raise ValueError(Message(fault, _LABELS, order))
+        return
+    if len(labels) != len(circuits):
+        raise ValueError(
+            f"it holds {len(circuits):,} circuits, but {len(labels):,} labels were given. Give one "
+            "for each circuit, in the file's order."
+        )
+    for circuit, label in zip(circuits, labels, strict=True):
+        circuit.label = label if circuit.label is None else circuit.label

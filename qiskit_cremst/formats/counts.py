@@ -8,8 +8,9 @@ from qiskit.primitives import BitArray, DataBin, PubResult
 from qiskit.result import Counts, Result
 from qiskit.result.models import ExperimentResult
 
+from ..arguments import at_most
 from ..core.shots import ShotTable
-from ..limits import MAX_SHOTS
+from ..limits import MAX_CIRCUITS, MAX_SHOTS
 from .count_mappings import pack_bits, pack_mapping
 from .registers import own_register
 
@@ -46,7 +47,7 @@ def shot_table(
     circuits = [
         rows
         for index, entry in enumerate(result_entries(counts))
-        for rows in _read_entry(entry, width, register, f"counts[{index}]")
+        for rows in packed_circuits(entry, width, register, f"counts[{index}]")
     ]
     if num_circuits is not None and len(circuits) != num_circuits:
         raise ValueError(
@@ -56,9 +57,9 @@ def shot_table(
     if not circuits:
         raise ValueError(f"counts is empty. Pass {_FORMS} for each circuit.")
     weights = None
-    if any(own is not None for _, own in circuits):
+    if any(given is not None for _, given in circuits):
         weights = np.concatenate(
-            [np.ones(len(rows), np.int64) if own is None else own for rows, own in circuits]
+            [np.ones(len(rows), np.int64) if given is None else given for rows, given in circuits]
         )
         if weights.sum(dtype=float) > MAX_SHOTS:
             raise ValueError(f"counts holds more than the limit of {MAX_SHOTS:.0e} shots.")
@@ -87,10 +88,11 @@ def result_entries(counts: Any) -> list[Any]:
             f"counts must be a result, or a list with {_FORMS} for each circuit, "
             f"not {type(counts).__name__}.{remedy}"
         )
-    return list(counts)
+    return at_most(counts, MAX_CIRCUITS, "counts", "Split the data.")
 
 
-def _read_entry(entry: Any, width: int, register: str | None, where: str) -> Iterator[_Rows]:
+def packed_circuits(entry: Any, width: int, register: str | None, where: str) -> Iterator[_Rows]:
+    """The packed rows and weights of each circuit in one entry, which errors call ``where``."""
     if isinstance(entry, PubResult):
         entry = entry.data
     if isinstance(entry, DataBin):

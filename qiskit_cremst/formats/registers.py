@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 
 REGISTER = "cremst"
+# The key in a circuit's metadata that lists the physical qubit of each of that register's bits.
+QUBITS_KEY = "cremst_qubits"
 _OURS = re.compile(rf"{REGISTER}(?:_([1-9][0-9]*))?")
 
 

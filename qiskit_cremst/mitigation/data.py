@@ -52,6 +52,7 @@ class Measurements:
         codes: ``uint8[circuit, qubit]``, the bases.
         table: The shots.
         source: Where they come from.
+        references: Reference circuits that several data sets share, if they are not among these.
         derived: What methods have fitted to these data. It lives as long as they do.
     """
 
@@ -59,6 +60,7 @@ class Measurements:
     codes: np.ndarray
     table: ShotTable
     source: Source = field(default_factory=Source)
+    references: Measurements | None = None
     derived: Cache = field(default_factory=lambda: Cache(4), init=False)
 
 

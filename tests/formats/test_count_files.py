@@ -21,16 +21,6 @@ ROWS = [
 HEADER = "label,bitstring,count\n"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "counts"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_counts(path, **options)
-
-    return read
-
-
 def test_the_samples():
     assert read_counts(SAMPLES / "counts.json") == CountsFile(LABELS, COUNTS, (7, 2, 5))
     assert read_counts(str(SAMPLES / "counts_long.csv")) == CountsFile(LABELS, COUNTS, None)
