@@ -5,51 +5,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from qiskit.circuit import CircuitInstruction, Instruction, QuantumCircuit, Qubit
 from qiskit.circuit.library import UnitaryGate
-from qiskit.converters import circuit_to_dag
 
-from ..core.povm import diagonal_povm
 from ..limits import MAX_CLUSTER_SIZE
-from .detectors import Detector, DetectorSet
+from .measurements import split_measurements
+from .readouts import ClusterReadout, Readouts
 from .states import bit_flip
 
 # Aer looks errors up by label, so this keeps those on "unitary" away from the added gates.
 _LABEL = "cremst_readout"
-
-
-def split_measurements(circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[CircuitInstruction]]:
-    """The circuit without its final measurements, and those measurements.
-
-    A measurement is final if nothing but barriers and delays follows on its qubit, and nothing but
-    final measurements on its clbit. Delays after it are dropped.
-    """
-    dag = circuit_to_dag(circuit, copy_operations=False)
-    body: list[CircuitInstruction] = []
-    final, used, saved = [], set[object](), set[object]()
-    for node in reversed(dag.op_nodes()):
-        # The edges include wires that only a condition or an expression names.
-        wires = {wire for _, _, wire in dag.edges(node)}
-        instruction = CircuitInstruction(node.op, node.qargs, node.cargs)
-        if node.name == "measure" and used.isdisjoint(wires):
-            if not saved.isdisjoint(wires):
-                raise ValueError(
-                    "A save instruction follows a final measurement, where the readout model "
-                    "defines no state. Move it before the measurements."
-                )
-            final.append((len(body), instruction))
-            used.update(node.qargs)
-            continue
-        body.append(instruction)
-        if node.name.startswith("save_"):
-            saved.update(wires)
-        elif node.name not in ("barrier", "delay"):
-            used.update(wires)
-    # ``body`` runs backwards, so its first ``count`` entries come after the measurement.
-    later = {instruction.qubits[0]: count for count, instruction in final}
-    stripped = circuit.copy_empty_like()
-    for place, instruction in reversed(list(enumerate(body))):
-        if instruction.name != "delay" or place >= later.get(instruction.qubits[0], 0):
-            stripped.append(instruction, copy=False)
-    return stripped, [instruction for _, instruction in reversed(final)]
 
 
 def followed_by(body: QuantumCircuit, later: Sequence[CircuitInstruction]) -> QuantumCircuit:
@@ -59,13 +22,13 @@ def followed_by(body: QuantumCircuit, later: Sequence[CircuitInstruction]) -> Qu
     return body
 
 
-def with_detectors(circuit: QuantumCircuit, detectors: DetectorSet) -> QuantumCircuit:
-    """A copy in which ideal final measurements give the outcomes of the detectors."""
+def with_readouts(circuit: QuantumCircuit, readouts: Readouts) -> QuantumCircuit:
+    """A copy in which ideal final measurements give the outcomes of the model."""
     body, final = split_measurements(circuit)
-    for detector in detectors.reading(body.find_bit(item.qubits[0]).index for item in final):
-        if not np.array_equal(detector.povm, diagonal_povm(np.eye(len(detector.povm)))):
-            body.add_bits([Qubit() for _ in range(body.num_qubits, max(detector.qubits) + 1)])
-            body.append(_channel(detector), detector.qubits)
+    for readout in readouts.reading(body.find_bit(item.qubits[0]).index for item in final):
+        if not readout.is_ideal:
+            body.add_bits([Qubit() for _ in range(body.num_qubits, max(readout.qubits) + 1)])
+            body.append(_channel(readout), readout.qubits)
     return followed_by(body, final)
 
 
@@ -102,18 +65,18 @@ def active_qubits(circuit: QuantumCircuit) -> set[int]:
     return {circuit.find_bit(qubit).index for qubit in used}
 
 
-def _channel(detector: Detector) -> Instruction:
+def _channel(readout: ClusterReadout) -> Instruction:
     """Kraus matrices ``K_k = Σ_o |o⟩⟨v_ok|``, so that ``Σ_k K_k† |o⟩⟨o| K_k = M_o``."""
-    count = len(detector.qubits)
+    count = len(readout.qubits)
     if count > MAX_CLUSTER_SIZE:
         raise ValueError(
-            f"This circuit has to run in Aer, where cluster {detector.qubits} is past the limit of "
+            f"This circuit has to run in Aer, where cluster {readout.qubits} is past the limit of "
             f"{MAX_CLUSTER_SIZE} qubits. Use smaller clusters, or the automatic method on a small "
-            "circuit with final measurements only."
+            "circuit without control flow."
         )
     # Aer's tolerance is tighter than a model's, so take the nearest exact channel. The product is
     # also contiguous, which matters: Aer silently misreads strided Kraus matrices.
-    stacked = detector.bras.swapaxes(0, 1).reshape(-1, 2**count)
+    stacked = readout.bras.swapaxes(0, 1).reshape(-1, 2**count)
     left, _, right = np.linalg.svd(stacked, full_matrices=False)
     kraus = (left @ right).reshape(-1, 2**count, 2**count)
     if len(kraus) == 1:

@@ -1,4 +1,4 @@
-"""An Aer noise model, read by Aer's rules. All use of its private tables is here."""
+"""An Aer noise model, read by Aer's rules, from its private tables."""
 
 import copy
 from collections.abc import Collection
@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
-from qiskit.providers import BackendV2
 from qiskit.quantum_info import Kraus
-from qiskit_aer.noise import NoiseModel, ReadoutError
+from qiskit_aer.noise import NoiseModel
 
 from ..core.cache import Cache
 from ..core.povm import assignment_matrix, coherent_size
-from .channels import backend_model, channel_povm
+from .channels import channel_povm
 from .programs import UnsupportedCircuitError
 from .states import Channel
 
-# By each error's unique id. Aer is slow to convert a device's errors, so they are kept across runs.
+# By each error's unique id. Aer is slow to convert a device's errors, so they are kept across runs:
+# this many hold all of those of 400 qubits.
 _CHANNELS = Cache[Channel](4096)
 
 
@@ -68,27 +68,13 @@ class AerNoise:
         """The noise model without other qubits' gates, which Aer would serialise on every call."""
         kept, restricted = set(qubits), copy.copy(self._noise_model)
         restricted._local_quantum_errors = {
-            label: {targets: error for targets, error in errors.items() if kept >= set(targets)}
+            label: {targets: errors[targets] for targets in errors if kept >= set(targets)}
             for label, errors in self._local.items()
         }
         return restricted
 
     def _error(self, label: str, qubits: tuple[int, ...]) -> Any:
         return self._local.get(label, {}).get(qubits, self._default.get(label))
-
-
-def device_noise(backend: BackendV2, *, readout: bool, asymmetric: bool) -> NoiseModel | None:
-    """Aer's noise model of a device, or ``None`` if it is ideal.
-
-    Aer gives a qubit one readout error for both directions. ``asymmetric`` takes the device's two.
-    """
-    noise_model = NoiseModel.from_backend(backend, readout_error=readout)
-    qubits = [qubit for (qubit,) in noise_model._local_readout_errors]
-    if asymmetric and qubits:
-        matrices = backend_model(backend, qubits).assignment_matrices
-        for qubit, matrix in zip(qubits, matrices, strict=True):
-            noise_model._local_readout_errors[qubit,] = ReadoutError(matrix.T)
-    return None if noise_model.is_ideal() else noise_model
 
 
 def _channel(error: Any) -> Channel:

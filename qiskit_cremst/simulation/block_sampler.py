@@ -20,10 +20,11 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from ..arguments import Seed, check_count
 from ..limits import MAX_SHOTS
 from ..model import ReadoutModel
-from .crosstalk import Crosstalk, add_crosstalk
+from .crosstalk import Crosstalk
 from .device import SimulatedDevice
-from .engine import Engine, sample
+from .engine import Engine, batches
 
+# A job holds its bits twice, and 8 GiB is what a laptop can spare.
 _MAX_JOB_BYTES = 2**32
 
 
@@ -31,9 +32,10 @@ class BlockSampler(BaseSamplerV2):
     """Exact samples of circuits with ideal gates, read out through a model.
 
     Qubit q of a circuit is physical qubit q, and qubits outside the model are read ideally. A
-    circuit may hold gates, Kraus channels, ``reset`` and ``initialize``. Each qubit is measured at
-    most once, after its other operations. Gates may join up to 24 qubits into a pure state, and up
-    to 12 into a mixed one. For any other circuit, ``job.result()`` raises a ``ValueError``.
+    circuit may hold gates, Kraus channels, ``reset``, ``initialize`` and measurements, but no
+    control flow. Final measurements meet the model, as do those that they repeat. Gates may join up
+    to 24 qubits into a pure state, 12 into a mixed one, and any number in a shallow circuit or a
+    GHZ state. For any other circuit, ``job.result()`` raises a ``ValueError``.
 
     Args:
         model: The detector.
@@ -97,12 +99,11 @@ class BlockSampler(BaseSamplerV2):
 
     def _run(self, pubs: Sequence[SamplerPub], rng: np.random.Generator) -> PrimitiveResult:
         engine = Engine(self._device)
-        tasks = [engine.prepare(circuit, pub.shots) for pub in pubs for circuit in _bound(pub)]
-        drawn = sample(tasks, rng)
-        if crosstalk := self._device.crosstalk:
-            for task, packed in zip(tasks, drawn, strict=True):
-                add_crosstalk(packed, task.layout.clbit_of, crosstalk, rng)
-        samples = iter(drawn)
+        tasks = [engine.read(circuit, pub.shots) for pub in pubs for circuit in _bound(pub)]
+        drawn = {}
+        for batch in batches(dict(enumerate(tasks))):
+            drawn.update(engine.sample(batch, rng))
+        samples = (drawn.pop(place) for place in range(len(tasks)))
         results = [_pub_result(pub, list(islice(samples, pub.size))) for pub in pubs]
         return PrimitiveResult(results, metadata={"version": 2})
 

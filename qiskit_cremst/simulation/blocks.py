@@ -1,85 +1,177 @@
-"""The independent parts of a program."""
+"""The independent parts of a program, and an order that holds few qubits of each at once.
+
+The state of a group of entangled qubits is either computed whole, or built gate by gate while it is
+read: a cluster needs only the gates in its past light cone, and its qubits are dropped once read.
+So a GHZ state or a shallow circuit of any width never holds more than a few qubits.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import or_
 
-from .detectors import Detector, discarding
 from .programs import UnsupportedCircuitError
-from .states import Step
+from .readouts import ClusterReadout, discarding
+from .states import Step, fused
 
+# Both are 2^24 complex numbers, 256 MB.
 MAX_PURE_QUBITS = 24
 MAX_MIXED_QUBITS = 12
+# Gate by gate, each shot may need a state of its own, and 10^4 shots of this size take minutes.
+MAX_HELD_QUBITS = 14
+# A state of up to this many numbers is computed whole faster than any order can be searched.
+_SMALL_STATE = 2**12
 
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """Qubits joined by gates, and the steps on them."""
+    """Qubits joined by gates, and the steps that make their state from |0...0⟩."""
 
     qubits: tuple[int, ...]
     steps: list[Step]
 
+    @cached_property
+    def size(self) -> int:
+        """The numbers in its state vector or density matrix."""
+        pure = all(step.channel.is_pure for step in self.steps)
+        return (2 if pure else 4) ** len(self.qubits)
+
+    @property
+    def can_unfold(self) -> bool:
+        """Whether it is worth building gate by gate, and prepares no state in one step."""
+        return self.size > _SMALL_STATE and all(step.channel.is_square for step in self.steps)
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Components joined by detectors. Each qubit is in one component and in one detector.
+    """Qubits joined by gates and clusters.
 
-    The detectors are in an order in which few qubits are held at once, if a component is brought
-    in when a detector first needs it, and a qubit is dropped when it has been read.
+    Attributes:
+        actions: In order: components to bring in, further steps, and clusters to read and drop.
+        width: The most qubits that are held at once.
     """
 
-    components: list[Component]
-    detectors: list[Detector]
+    actions: list[Component | Step | ClusterReadout]
+    width: int
+
+    @cached_property
+    def components(self) -> list[Component]:
+        return [action for action in self.actions if isinstance(action, Component)]
+
+    @cached_property
+    def readouts(self) -> list[ClusterReadout]:
+        return [action for action in self.actions if isinstance(action, ClusterReadout)]
+
+    @cached_property
+    def qubits(self) -> list[int]:
+        return [qubit for readout in self.readouts for qubit in readout.qubits]
 
     @property
-    def qubits(self) -> list[int]:
-        return [qubit for detector in self.detectors for qubit in detector.qubits]
+    def is_unfolded(self) -> bool:
+        return any(isinstance(action, Step) for action in self.actions)
 
 
-def find_blocks(core: Sequence[Step], detectors: Sequence[Detector]) -> list[Block]:
-    """The blocks that hold the detectors. Qubits that cannot affect any of them are left out."""
-    read = [(qubit,) for detector in detectors for qubit in detector.qubits]
+def find_blocks(
+    core: Sequence[Step], readouts: Sequence[ClusterReadout], shots: int
+) -> list[Block]:
+    """The blocks that hold the readouts. Qubits that cannot affect any of them are left out."""
+    clusters = [readout.qubits for readout in readouts]
+    singles = [(qubit,) for cluster in clusters for qubit in cluster]
     component_of = {}
-    for group in _connected([*read, *(qubits for _, qubits in core)]):
+    for group in _connected([*singles, *(step.qubits for step in core)]):
         component_of.update(dict.fromkeys(group, Component(group, [])))
     for step in core:
-        component_of[step[1][0]].steps.append(step)
-    detector_of = {qubit: detector for detector in detectors for qubit in detector.qubits}
-    for component in dict.fromkeys(component_of[qubit] for qubit in detector_of):
-        pure = all(channel.is_pure for channel, _ in component.steps)
-        _check_size(component.qubits, pure=pure)
-        for qubit in component.qubits:
-            if qubit not in detector_of:
-                detector_of[qubit] = discarding(qubit)
-    blocks, done = [], set[int]()
-    for detector in detectors:
-        if detector.qubits[0] not in done:
-            blocks.append(_grow_block(detector, component_of, detector_of))
-            done.update(blocks[-1].qubits)
+        component_of[step.qubits[0]].steps.append(step)
+    joined = _connected([*clusters, *(part.qubits for part in set(component_of.values()))])
+    group_of = {qubit: group for group in joined for qubit in group}
+    members = defaultdict(list)
+    for readout in readouts:
+        members[group_of[readout.qubits[0]][0]].append(readout)
+    blocks = []
+    for lowest, found in members.items():
+        group, read = group_of[lowest], {qubit for readout in found for qubit in readout.qubits}
+        found += [discarding(qubit) for qubit in group if qubit not in read]
+        components = list(dict.fromkeys(component_of[qubit] for qubit in group))
+        blocks.append(_cheapest_block(components, found, shots))
     return blocks
 
 
-def _grow_block(
-    detector: Detector, component_of: dict[int, Component], detector_of: dict[int, Detector]
+def _cheapest_block(
+    components: list[Component], readouts: list[ClusterReadout], shots: int
 ) -> Block:
-    block, held = Block([], []), set[int]()
+    """A whole state costs its size for each gate; an unfolded one, a state for each shot."""
+    components = [
+        Component(part.qubits, fused(part.steps)) if part.can_unfold else part
+        for part in components
+    ]
+    whole = _ordered(components, readouts)
+    largest = max(part.size for part in components)
+    fits = largest <= 4**MAX_MIXED_QUBITS and whole.width <= MAX_PURE_QUBITS
+    if any(part.can_unfold for part in components):
+        unfolded = _ordered([piece for part in components for piece in _unfold(part)], readouts)
+        if unfolded.width <= MAX_HELD_QUBITS and (not fits or shots << unfolded.width < largest):
+            return unfolded
+    if not fits:
+        qubits = [qubit for qubit in whole.qubits if qubit >= 0]
+        raise UnsupportedCircuitError(
+            f"Gates and clusters join {len(qubits)} qubits, from {min(qubits)} to {max(qubits)}, "
+            f"into one block. The limit is {MAX_PURE_QUBITS} for a pure state and "
+            f"{MAX_MIXED_QUBITS} for a mixed state, unless the circuit is shallow. Entangle fewer "
+            "qubits, or use ReadoutSimulator."
+        )
+    return whole
 
-    def needs(candidate: Detector) -> list[Component]:
-        return list(dict.fromkeys(component_of[q] for q in candidate.qubits if q not in held))
 
-    def growth(candidate: Detector) -> int:
-        return sum(len(part.qubits) for part in needs(candidate)) - len(candidate.qubits)
+def _unfold(component: Component) -> list[Component | Step]:
+    if not component.can_unfold:
+        return [component]
+    return [*(Component((qubit,), []) for qubit in component.qubits), *component.steps]
 
-    while True:
-        for component in needs(detector):
-            block.components.append(component)
-            held.update(component.qubits)
-        _check_size(sorted(held), pure=True)
-        block.detectors.append(detector)
-        held.difference_update(detector.qubits)
-        if not held:
-            return block
-        detector = min((detector_of[qubit] for qubit in sorted(held)), key=growth)
+
+def _ordered(operations: Sequence[Component | Step], readouts: list[ClusterReadout]) -> Block:
+    """Greedily, the cluster that adds the fewest held qubits, after its past light cone."""
+    latest: dict[int, int] = {}
+    parents: list[set[int]] = []
+    cones: list[int] = []
+    bit_of: dict[int, int] = {}
+    for place, operation in enumerate(operations):
+        parents.append({latest[qubit] for qubit in operation.qubits if qubit in latest})
+        mask = sum(bit_of.setdefault(qubit, 1 << len(bit_of)) for qubit in operation.qubits)
+        cones.append(reduce(or_, (cones[parent] for parent in parents[-1]), mask))
+        latest.update(dict.fromkeys(operation.qubits, place))
+    # Sets of qubits are masks of bits.
+    waiting = {
+        readout: reduce(or_, (cones[latest[qubit]] for qubit in readout.qubits))
+        for readout in readouts
+    }
+    actions: list[Component | Step | ClusterReadout] = []
+    done, brought, dropped, width = set[int](), 0, 0, 0
+
+    def growth(readout: ClusterReadout) -> tuple[bool, int]:
+        cone = waiting[readout]
+        return not cone & brought, (cone & ~brought).bit_count() - len(readout.qubits)
+
+    unfolded = any(isinstance(item, Step) for item in operations)
+    while waiting:
+        readout = min(waiting, key=growth) if brought or unfolded else readouts[0]
+        places = _past([latest[qubit] for qubit in readout.qubits], parents, done)
+        done.update(places)
+        actions += [*(operations[place] for place in places), readout]
+        brought |= waiting.pop(readout)
+        width = max(width, brought.bit_count() - dropped)
+        dropped += len(readout.qubits)
+    return Block(actions, width)
+
+
+def _past(places: list[int], parents: Sequence[set[int]], done: set[int]) -> list[int]:
+    """These operations and those that they wait for, in order, except those that are done."""
+    found = set[int]()
+    while places:
+        if (place := places.pop()) not in done and place not in found:
+            found.add(place)
+            places += parents[place]
+    return sorted(found)
 
 
 def _connected(groups: Iterable[tuple[int, ...]]) -> list[tuple[int, ...]]:
@@ -98,13 +190,3 @@ def _connected(groups: Iterable[tuple[int, ...]]) -> list[tuple[int, ...]]:
     for qubit in sorted(parent):
         members[root(qubit)].append(qubit)
     return [tuple(group) for group in members.values()]
-
-
-def _check_size(qubits: Sequence[int], *, pure: bool) -> None:
-    limit = MAX_PURE_QUBITS if pure else MAX_MIXED_QUBITS
-    if len(qubits) > limit:
-        raise UnsupportedCircuitError(
-            f"Gates and clusters join {len(qubits)} qubits, from {qubits[0]} to {qubits[-1]}, into "
-            f"one block. The limit is {limit} for a {'pure' if pure else 'mixed'} state. Entangle "
-            "fewer qubits, or use ReadoutSimulator."
-        )

@@ -3,11 +3,11 @@
 import numpy as np
 
 
-def read_bits(packed: np.ndarray, shots: np.ndarray, clbits: np.ndarray) -> np.ndarray:
+def read_bits(packed: np.ndarray, shots: np.ndarray, clbits: np.ndarray | int) -> np.ndarray:
     """The bit at each pair of a shot and a clbit."""
     return packed[shots, -1 - clbits // 8] >> clbits % 8 & 1
 
 
-def flip_bits(packed: np.ndarray, shots: np.ndarray, clbits: np.ndarray) -> None:
+def flip_bits(packed: np.ndarray, shots: np.ndarray, clbits: np.ndarray | int) -> None:
     """Flip the bit at each pair of a shot and a clbit, once for each time that it is named."""
-    np.bitwise_xor.at(packed, (shots, -1 - clbits // 8), (1 << clbits % 8).astype(np.uint8))
+    np.bitwise_xor.at(packed, (shots, -1 - clbits // 8), np.asarray(1 << clbits % 8, np.uint8))

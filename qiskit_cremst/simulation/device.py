@@ -1,12 +1,16 @@
 """The errors that a simulator adds to a circuit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+
+import numpy as np
 
 from ..arguments import check_qubits
 from ..model import ReadoutModel
 from .channels import check_fraction
-from .crosstalk import Crosstalk
-from .detectors import check_model
+from .clbits import flip_bits, read_bits
+from .crosstalk import Crosstalk, add_crosstalk
+from .draws import draw_from_rows
+from .readouts import ClusterReadout, Readouts
 
 
 class SimulatedDevice:
@@ -32,6 +36,48 @@ class SimulatedDevice:
         self.preparation_errors = _check_preparation_errors(preparation_errors)
         on_edges = [max(edge) for edge in crosstalk.edges] if crosstalk else []
         self.width = 1 + max(*model.qubits, *on_edges, *self.preparation_errors, 0)
+
+    def disturb(
+        self, packed: np.ndarray, rounds: Sequence[Mapping[int, int]], rng: np.random.Generator
+    ) -> None:
+        """Add, in place, the errors that act on bits, given a circuit's `final_rounds`.
+
+        These are the model's flips in all rounds but the final one, which has met its whole POVMs,
+        and the crosstalk within each round.
+        """
+        for clbit_of in rounds[1:]:
+            for readout in Readouts(self.model).reading(clbit_of):
+                _misread(packed, clbit_of, readout, rng)
+        if self.crosstalk:
+            for clbit_of in rounds:
+                add_crosstalk(packed, clbit_of, self.crosstalk, rng)
+
+
+def check_model(model: object) -> ReadoutModel:
+    """The model itself, or a clear error."""
+    if not isinstance(model, ReadoutModel):
+        raise TypeError(
+            f"model must be a ReadoutModel, not a {type(model).__name__}. Build one with "
+            "ReadoutModel(clusters, povms), or take a calibration's .model."
+        )
+    return model
+
+
+def _misread(
+    packed: np.ndarray,
+    clbit_of: Mapping[int, int],
+    readout: ClusterReadout,
+    rng: np.random.Generator,
+) -> None:
+    """Pass bits through a cluster's assignment matrix. A member without a bit counts as 0."""
+    shots = np.arange(len(packed))
+    clbits = {k: clbit_of[qubit] for k, qubit in enumerate(readout.qubits) if qubit in clbit_of}
+    states = np.zeros(len(packed), np.intp)
+    for place, clbit in clbits.items():
+        states |= read_bits(packed, shots, clbit) << place
+    changes = states ^ draw_from_rows(readout.assignment.T, states, rng)
+    for place, clbit in clbits.items():
+        flip_bits(packed, np.flatnonzero(changes >> place & 1), clbit)
 
 
 def _check_preparation_errors(errors: Mapping[int, float] | None) -> dict[int, float]:

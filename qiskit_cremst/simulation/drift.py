@@ -5,9 +5,10 @@ from numbers import Real
 import numpy as np
 
 from ..arguments import Seed
-from ..core.povm import diagonal_povm, nearby_povm
+from ..core.povm import nearby_povm
 from ..model import ReadoutModel
-from .detectors import check_model, coherent_povms
+from .device import check_model
+from .readouts import ClusterReadout, Readouts
 
 # At this spread rates move by factors of 100, and a detector has nothing left of its past.
 _MAX_SPREAD = 5
@@ -31,18 +32,25 @@ def drifted_model(model: ReadoutModel, spread: float, *, seed: Seed) -> ReadoutM
     """
     if not isinstance(spread, Real) or not 0 <= float(spread) <= _MAX_SPREAD:
         raise ValueError(f"spread must be a number from 0 to {_MAX_SPREAD}, not {spread!r}.")
-    coherent, rng = coherent_povms(check_model(model)), np.random.default_rng(seed)
-    moved = []
-    for cluster, assignment in zip(model.clusters, model.assignment_matrices, strict=True):
-        weights = np.ones((1, 1))
-        for up, down in rng.lognormal(0, spread, (len(cluster), 2)):
-            weights = np.kron([[1, down], [up, 1]], weights)
-        if cluster in coherent:
-            roots = np.sqrt(weights)
-            moved.append(nearby_povm(roots[:, :, None] * coherent[cluster] * roots[:, None], 0))
-        else:
-            moved.append(assignment * weights / (assignment * weights).sum(axis=0))
-    if not coherent:
-        return ReadoutModel.from_assignment_matrices(moved, model.qubits)
-    povms = [part if part.ndim == 3 else diagonal_povm(part) for part in moved]
-    return ReadoutModel(model.clusters, povms)
+    readouts, rng = Readouts(check_model(model)).reading(model.qubits), np.random.default_rng(seed)
+    moved = [
+        _with_factors(readout, rng.lognormal(0, spread, (len(readout.qubits), 2)))
+        for readout in readouts
+    ]
+    if model.is_classical:
+        return ReadoutModel.from_assignment_matrices(
+            [part.elements for part in moved], model.qubits
+        )
+    return ReadoutModel(model.clusters, [part.povm for part in moved])
+
+
+def _with_factors(readout: ClusterReadout, factors: np.ndarray) -> ClusterReadout:
+    weights = np.ones((1, 1))
+    for up, down in factors:
+        weights = np.kron([[1, down], [up, 1]], weights)
+    if readout.is_classical:
+        weighted = readout.elements * weights
+        return ClusterReadout(readout.qubits, weighted / weighted.sum(axis=0))
+    roots = np.sqrt(weights)
+    weighted = roots[:, :, None] * readout.elements * roots[:, None]
+    return ClusterReadout(readout.qubits, nearby_povm(weighted, 0))

@@ -1,92 +1,113 @@
 """Exact samples of many circuits, with the work shared between them."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
 from .blocks import Block, find_blocks
 from .branching import sample_branches
-from .detectors import DetectorSet, Flips
 from .device import SimulatedDevice
 from .draws import draw
+from .measurements import final_rounds
 from .programs import GateNoise, ProgramReader
-from .states import IDENTITY, Channel, evolve
+from .readouts import Flips, Readouts
+from .states import IDENTITY, Channel, Step, evolve
 from .tables import distributions
 
+# The Pauli vector of this many qubits takes 8 MB.
 _MAX_TABLE_QUBITS = 10
 # About this many entries of a Pauli vector cost as much as one shot of branching.
 _ENTRIES_PER_SHOT = 64
+# Setting up the branches costs about as much as this many shots.
+_OVERHEAD_SHOTS = 256
 
 
-@dataclass(frozen=True, eq=False)
-class _Layout:
-    """What circuits have in common if they differ only in their tails."""
+class _Layout(NamedTuple):
+    """What circuits have in common if they differ only in their tails: see `Program`."""
 
-    blocks: list[Block]
-    clbit_of: dict[int, int]
-    num_bytes: int
+    core: tuple[Step, ...]
+    sources: tuple[tuple[int, int], ...]
+    copies: tuple[tuple[int, int], ...]
+    num_qubits: int
+    num_clbits: int
 
 
 @dataclass(frozen=True)
 class Task:
-    """A circuit that is ready to be sampled."""
+    """A circuit that is ready to be sampled. ``rounds`` are its `final_rounds`."""
 
     layout: _Layout
     tails: list[Channel]
+    rounds: list[dict[int, int]]
     shots: int
 
 
 class Engine:
-    """The caches of one job."""
+    """The caches of one job. Both methods may raise `UnsupportedCircuitError`."""
 
     def __init__(
         self, device: SimulatedDevice, flips: Flips | None = None, noise: GateNoise | None = None
     ) -> None:
-        self._detectors = DetectorSet(device.model, flips)
+        self._device = device
+        self._readouts = Readouts(device.model, flips)
         self._reader = ProgramReader(device.preparation_errors, noise)
-        self._layouts: dict[Hashable, _Layout] = {}
 
-    def prepare(self, circuit: QuantumCircuit, shots: int) -> Task:
-        """Read a circuit without free parameters, or raise `UnsupportedCircuitError`."""
+    def read(self, circuit: QuantumCircuit, shots: int) -> Task:
+        """The task of a circuit without free parameters."""
         program = self._reader.read(circuit)
-        sources = program.sources
-        key = tuple(program.core), tuple(sources.items()), circuit.num_qubits, circuit.num_clbits
-        if (layout := self._layouts.get(key)) is None:
-            blocks = find_blocks(program.core, self._detectors.reading(sources.values()))
-            clbit_of = {qubit: clbit for clbit, qubit in sources.items()}
-            layout = self._layouts[key] = _Layout(blocks, clbit_of, -(-circuit.num_clbits // 8))
-        return Task(layout, program.tails, shots)
+        sources, copies = tuple(program.sources.items()), tuple(program.copies.items())
+        final = {qubit: clbit for clbit, qubit in sources if qubit not in program.copies}
+        rounds = [final, *final_rounds(circuit)[1:]] if copies else [final]
+        layout = _Layout(
+            tuple(program.core), sources, copies, len(program.tails), circuit.num_clbits
+        )
+        return Task(layout, program.tails, rounds, shots)
+
+    def sample(self, batch: Mapping[int, Task], rng: np.random.Generator) -> dict[int, np.ndarray]:
+        """The clbits ``uint8[shots, bytes]`` of one of the `batches`, as in a ``BitArray``."""
+        tasks = list(batch.values())
+        layout, copies = tasks[0].layout, dict(tasks[0].layout.copies)
+        read = [qubit for _, qubit in layout.sources]
+        readouts = self._readouts.reading(qubit for qubit in read if qubit not in copies)
+        readouts += [self._readouts.reading_copy(q, copies[q]) for q in read if q in copies]
+        blocks = find_blocks(layout.core, readouts, sum(task.shots for task in tasks))
+        samples = dict(zip(batch, _sample_blocks(blocks, tasks, rng), strict=True))
+        for place, task in batch.items():
+            self._device.disturb(samples[place], task.rounds, rng)
+        return samples
 
 
-def sample(tasks: Sequence[Task], rng: np.random.Generator) -> list[np.ndarray]:
-    """Each task's clbits as ``uint8[shots, bytes]``, packed as in a ``BitArray``."""
-    batches = defaultdict(list)
-    for task in tasks:
-        batches[task.layout].append(task)
-    samples = {layout: _sample_batch(layout, batch, rng) for layout, batch in batches.items()}
-    return [next(samples[task.layout]) for task in tasks]
+def batches(tasks: Mapping[int, Task]) -> list[dict[int, Task]]:
+    """The tasks, under their keys, in groups that share their states."""
+    groups = defaultdict[_Layout, dict[int, Task]](dict)
+    for place, task in tasks.items():
+        groups[task.layout][place] = task
+    return list(groups.values())
 
 
-def _sample_batch(
-    layout: _Layout, tasks: Sequence[Task], rng: np.random.Generator
-) -> Iterator[np.ndarray]:
+def _sample_blocks(
+    blocks: Sequence[Block], tasks: Sequence[Task], rng: np.random.Generator
+) -> list[np.ndarray]:
+    layout = tasks[0].layout
+    clbit_of = {qubit: clbit for clbit, qubit in layout.sources}
     spans = list(pairwise(accumulate((task.shots for task in tasks), initial=0)))
-    packed = np.zeros((layout.num_bytes, spans[-1][1]), np.uint8)
+    packed = np.zeros((-(-layout.num_clbits // 8), spans[-1][1]), np.uint8)
     tails = dict(enumerate(zip(*(task.tails for task in tasks), strict=True)))
-    # Members of a cluster that lie beyond the circuit's width stay in |0⟩.
+    # Copies have no tails, nor have members of a cluster that lie beyond the circuit's width.
     idle = (IDENTITY,) * len(tasks)
-    for block in layout.blocks:
+    for block in blocks:
         variants = defaultdict(list)
         columns = [tails.get(qubit, idle) for qubit in block.qubits]
         for variant, span in zip(zip(*columns, strict=True), spans, strict=True):
             variants[variant].append(span)
         for qubits, outcomes in _sample_block(block, variants, packed.shape[1], rng):
-            _write_bits(packed, outcomes, [layout.clbit_of.get(qubit) for qubit in qubits])
-    return iter([np.ascontiguousarray(packed[::-1, start:stop].T) for start, stop in spans])
+            _write_bits(packed, outcomes, [clbit_of.get(qubit) for qubit in qubits])
+    return [np.ascontiguousarray(packed[::-1, start:stop].T) for start, stop in spans]
 
 
 def _sample_block(
@@ -99,18 +120,17 @@ def _sample_block(
     states = [evolve(component.qubits, component.steps) for component in block.components]
     counts = [sum(stop - start for start, stop in spans) for spans in variants.values()]
     size = len(block.qubits)
-    if size <= _MAX_TABLE_QUBITS and 4**size <= _ENTRIES_PER_SHOT * max(shots / len(counts), 256):
+    affordable = _ENTRIES_PER_SHOT * max(shots / len(counts), _OVERHEAD_SHOTS)
+    if size <= _MAX_TABLE_QUBITS and 4**size <= affordable and not block.is_unfolded:
         groups: list[Sequence[int]] = [block.qubits]
         outcomes = np.empty((1, shots), np.min_scalar_type(2**size - 1))
         tables = distributions(block, states, list(variants))
         samples = (draw(table, count, rng) for table, count in zip(tables, counts, strict=True))
     else:
-        groups = [detector.qubits for detector in block.detectors]
+        groups = [readout.qubits for readout in block.readouts]
         outcomes = np.empty((len(groups), shots), np.uint8)
-        samples = (
-            sample_branches(block, states, variant, count, rng)
-            for variant, count in zip(variants, counts, strict=True)
-        )
+        branched = sample_branches(block, states, list(variants), counts, rng)
+        samples = (branched[:, start:stop] for start, stop in pairwise([0, *accumulate(counts)]))
     for spans, drawn in zip(variants.values(), samples, strict=True):
         used = 0
         for start, stop in spans:

@@ -1,4 +1,7 @@
-"""Circuits, reduced to channels and final measurements."""
+"""Circuits, reduced to channels and final measurements.
+
+A mid-circuit measurement is deferred: a CX copies its qubit to a fresh one, which is read last.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +13,7 @@ from qiskit.circuit.library import Initialize, StatePreparation
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator, Statevector
 
-from .states import IDENTITY, RESET, Channel, Step, bit_flip
+from .states import COPY, IDENTITY, RESET, Channel, Step, bit_flip
 
 # Wider instructions are read through their definitions, which may fall into small parts.
 _MAX_MATRIX_QUBITS = 6
@@ -31,16 +34,26 @@ class Program:
         tails: For each qubit, the product of its one-qubit operations after the core.
         core: Everything up to each qubit's last multi-qubit operation.
         sources: The qubit that each measured clbit reads.
+        copies: The qubit that each copy stands for. Copies have negative indices.
+        measured: The clbit of each qubit whose last operation is a measurement.
     """
 
     tails: list[Channel]
     core: list[Step] = field(default_factory=list)
     sources: dict[int, int] = field(default_factory=dict)
-    measured: set[int] = field(default_factory=set)
+    copies: dict[int, int] = field(default_factory=dict)
+    measured: dict[int, int] = field(default_factory=dict)
     in_core: set[int] = field(default_factory=set)
 
     def is_fresh(self, qubit: int) -> bool:
         return self.tails[qubit] is IDENTITY and qubit not in self.in_core
+
+    def join_core(self, qubit: int) -> None:
+        """Move a qubit's tail into the core, before a step on several qubits."""
+        if self.tails[qubit] is not IDENTITY:
+            self.core.append(Step(self.tails[qubit], (qubit,)))
+            self.tails[qubit] = IDENTITY
+        self.in_core.add(qubit)
 
 
 class ProgramReader:
@@ -78,16 +91,14 @@ class ProgramReader:
             if name == "barrier":
                 continue
             qubits = tuple(map(index_of, instruction.qubits))
-            if measured and not measured.isdisjoint(qubits):
+            if measured and not measured.keys().isdisjoint(qubits):
                 if name == "delay":
                     continue
-                raise UnsupportedCircuitError(
-                    f"'{name}' acts on qubit {min(measured.intersection(qubits))} after its "
-                    "measurement. Measure each qubit once and last, or use ReadoutSimulator."
-                )
+                for qubit in sorted(measured.keys() & qubits):
+                    self._defer_measurement(program, qubit)
             if name == "measure":
-                measured.add(qubits[0])
-                program.sources[clbit_index[instruction.clbits[0]]] = qubits[0]
+                measured[qubits[0]] = clbit_index[instruction.clbits[0]]
+                program.sources[measured[qubits[0]]] = qubits[0]
                 continue
             if instruction.is_standard_gate():
                 key = (name, *instruction.params)
@@ -99,6 +110,16 @@ class ProgramReader:
                 self._read_other(program, instruction, qubits, targets)
             if noise and (error := noise(instruction.label or name, qubits)):
                 self._append(program, error, qubits)
+
+    def _defer_measurement(self, program: Program, qubit: int) -> None:
+        if self._noise and self._noise("measure", (qubit,)):
+            raise UnsupportedCircuitError("A mid-circuit measurement has a quantum error.")
+        copy, clbit = -1 - len(program.copies), program.measured.pop(qubit)
+        program.copies[copy] = qubit
+        program.join_core(qubit)
+        program.core.append(Step(COPY, (qubit, copy)))
+        if program.sources[clbit] == qubit:
+            program.sources[clbit] = copy
 
     def _read_other(
         self,
@@ -147,11 +168,8 @@ class ProgramReader:
             tails[qubits[0]] = self._products[pair]
         elif qubits:
             for qubit in qubits:
-                if tails[qubit] is not IDENTITY:
-                    program.core.append((tails[qubit], (qubit,)))
-                    tails[qubit] = IDENTITY
-            program.core.append((channel, qubits))
-            program.in_core.update(qubits)
+                program.join_core(qubit)
+            program.core.append(Step(channel, qubits))
 
     def _reset(self, program: Program, qubits: Iterable[int]) -> None:
         for qubit in qubits:
@@ -183,6 +201,6 @@ class ProgramReader:
 
 def _unsupported(name: str) -> UnsupportedCircuitError:
     return UnsupportedCircuitError(
-        f"The instruction '{name}' is not a gate, a channel, a reset or a final measurement. "
+        f"The instruction '{name}' is not a gate, a channel, a reset or a measurement. "
         "Transpile it into those, or use ReadoutSimulator."
     )

@@ -6,6 +6,7 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
@@ -21,16 +22,20 @@ from ..arguments import check_choice, check_count
 from ..exceptions import ExecutionError
 from ..model import ReadoutModel
 from . import aer_circuits
-from .aer_noise import AerNoise, device_noise
+from .aer_noise import AerNoise
 from .aer_results import experiment_result, header, hex_data, packed_memory
-from .crosstalk import Crosstalk, add_crosstalk
-from .detectors import DetectorSet, check_model
-from .device import SimulatedDevice
-from .engine import Engine, Task, sample
+from .crosstalk import Crosstalk
+from .device import SimulatedDevice, check_model
+from .device_noise import device_noise
+from .engine import Engine, batches
+from .measurements import final_rounds, split_measurements
 from .programs import UnsupportedCircuitError
+from .readouts import Readouts
 
 _METHODS = ("automatic", "statevector", "density_matrix", "matrix_product_state")
+# With noise, Aer builds a state vector for each shot: past 16 MB a matrix product state is faster.
 _MAX_DENSE_QUBITS = 20
+# A result's memory holds 8 bytes for each shot of each circuit.
 _MAX_SHOTS = 10**8
 
 Binds = Sequence[Mapping[Any, Sequence[float]]]
@@ -58,7 +63,8 @@ class ReadoutSimulator(AerSimulator):
 
     Qubit q of a circuit is physical qubit q, and qubits outside the model are read as Aer would
     read them. A noise model's own readout errors come after the model. A measurement that is
-    followed by a gate on its qubit, or by a use of its bit, does not meet the model.
+    followed by a gate on its qubit, or by a use of its bit, does not meet the model. One that
+    is only repeated does.
 
     Every circuit and every run has its own random numbers. A new simulator repeats the results of
     the same sequence of runs with the same ``seed_simulator``.
@@ -204,50 +210,49 @@ class ReadoutSimulator(AerSimulator):
         noise: AerNoise | None,
         rng: np.random.Generator,
     ) -> list[ExperimentResult]:
-        tasks = self._tasks(circuits, options, noise) if options["method"] == "automatic" else {}
-        samples = dict(zip(tasks, sample(list(tasks.values()), rng), strict=True))
-        if crosstalk := self._device.crosstalk:
-            for index, task in tasks.items():
-                add_crosstalk(samples[index], task.layout.clbit_of, crosstalk, rng)
-        detectors = DetectorSet(self.model)
+        automatic = options["method"] == "automatic"
+        samples = self._sample_blocks(circuits, options["shots"], noise, rng) if automatic else {}
+        readouts = Readouts(self.model)
         return [
-            experiment_result(circuit, samples.pop(index), memory=bool(options["memory"]))
-            if index in tasks
-            else self._run_in_aer(circuit, detectors, options, noise, rng)
-            for index, circuit in enumerate(circuits)
+            experiment_result(circuit, samples.pop(place), memory=bool(options["memory"]))
+            if place in samples
+            else self._run_in_aer(circuit, readouts, options, noise, rng)
+            for place, circuit in enumerate(circuits)
         ]
 
-    def _tasks(
-        self, circuits: Sequence[QuantumCircuit], options: dict[str, Any], noise: AerNoise | None
-    ) -> dict[int, Task]:
-        """The circuits that can be sampled block by block, by their places."""
-        if noise:
-            engine = Engine(self._device, noise.flips, noise.after_gate)
-        else:
-            engine = Engine(self._device)
-        tasks = {}
-        for index, circuit in enumerate(circuits):
+    def _sample_blocks(
+        self,
+        circuits: Sequence[QuantumCircuit],
+        shots: int,
+        noise: AerNoise | None,
+        rng: np.random.Generator,
+    ) -> dict[int, np.ndarray]:
+        """The clbits of the circuits that can be sampled block by block, by their places."""
+        engine = Engine(self._device, *((noise.flips, noise.after_gate) if noise else ()))
+        tasks, samples = {}, {}
+        for place, circuit in enumerate(circuits):
             names = circuit.count_ops()
             if "measure" not in names:
                 continue
             if noise and "delay" in names:
-                body, final = aer_circuits.split_measurements(circuit)
+                body, final = split_measurements(circuit)
                 circuit = aer_circuits.followed_by(noise.with_relaxation(body), final)
-            try:
-                tasks[index] = engine.prepare(circuit, options["shots"])
-            except UnsupportedCircuitError:
-                continue
-        return tasks
+            with suppress(UnsupportedCircuitError):
+                tasks[place] = engine.read(circuit, shots)
+        for batch in batches(tasks):
+            with suppress(UnsupportedCircuitError):
+                samples.update(engine.sample(batch, rng))
+        return samples
 
     def _run_in_aer(
         self,
         circuit: QuantumCircuit,
-        detectors: DetectorSet,
+        readouts: Readouts,
         options: dict[str, Any],
         noise: AerNoise | None,
         rng: np.random.Generator,
     ) -> ExperimentResult:
-        noisy = aer_circuits.with_detectors(circuit, detectors)
+        noisy = aer_circuits.with_readouts(circuit, readouts)
         noisy = aer_circuits.with_warm_start(noisy, self._device.preparation_errors)
         active = aer_circuits.active_qubits(noisy)
         # Aer seeds shot k with seed + k, so each circuit runs alone, with a distant seed.
@@ -259,24 +264,20 @@ class ReadoutSimulator(AerSimulator):
         if options["method"] == "matrix_product_state":
             noisy = aer_circuits.with_gathered_channels(noisy)
             options["fusion_enable"] = False
-        crosstalk = self._device.crosstalk
-        output = self._execute_circuits_job(
-            [noisy], None, options | {"memory": options["memory"] or bool(crosstalk)}
-        )
+        rounds = final_rounds(circuit)
+        disturbs = len(rounds) > 1 or bool(rounds[0] and self._device.crosstalk)
+        memory = bool(options["memory"])
+        output = self._execute_circuits_job([noisy], None, options | {"memory": memory or disturbs})
         if not output.success:
             # Qiskit's samplers would read a failed experiment as all zeros.
             raise ExecutionError(f"Aer could not simulate '{circuit.name}': {output.status}")
         result = output.results[0]
         result.header = header(circuit)
-        if crosstalk and (final := aer_circuits.split_measurements(circuit)[1]):
-            clbit_of = {
-                circuit.find_bit(m.qubits[0]).index: circuit.find_bit(m.clbits[0]).index
-                for m in final
-            }
+        if disturbs:
             data = result.data.to_dict()
             packed = packed_memory(data.pop("memory"), circuit.num_clbits)
-            add_crosstalk(packed, clbit_of, crosstalk, rng)
-            result.data = ExperimentResultData(**data | hex_data(packed, memory=options["memory"]))
+            self._device.disturb(packed, rounds, rng)
+            result.data = ExperimentResultData(**data | hex_data(packed, memory=memory))
         return result
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import zpstrf
@@ -25,6 +26,10 @@ class Channel:
     def is_pure(self) -> bool:
         return len(self.kraus) == 1
 
+    @property
+    def is_square(self) -> bool:
+        return self.kraus.shape[1] == self.kraus.shape[2]
+
     @cached_property
     def transfer_matrix(self) -> np.ndarray:
         """The 4 × 4 action of a one-qubit channel on a Pauli vector."""
@@ -41,6 +46,7 @@ class Channel:
 
 
 IDENTITY = Channel(np.eye(2, dtype=complex)[None])
+COPY = Channel(np.eye(4, dtype=complex)[None, [0, 3, 2, 1]])
 RESET = Channel(np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], complex))
 
 
@@ -49,8 +55,38 @@ def bit_flip(probability: float) -> Channel:
     return Channel(np.sqrt([1 - probability, probability])[:, None, None] * PAULIS[:2] + 0j)
 
 
-# A channel and its qubits, the first of them least significant.
-Step = tuple[Channel, tuple[int, ...]]
+class Step(NamedTuple):
+    """A channel and its qubits, the first of them least significant."""
+
+    channel: Channel
+    qubits: tuple[int, ...]
+
+
+def fused(steps: Sequence[Step]) -> list[Step]:
+    """The same operation, with each run of steps on one pair of qubits made into one step."""
+    kept: dict[int, Step] = {}
+    latest: dict[int, int] = {}
+    for place, step in enumerate(steps):
+        earlier = {latest.get(qubit) for qubit in step.qubits}
+        before = [index for index in earlier if index is not None]
+        if len(earlier) == len(before) == 1 and len(kept[before[0]].qubits) == 2:
+            channel, pair = kept[before[0]]
+            kept[before[0]] = Step(channel.then(_on_pair(step, pair)), pair)
+            continue
+        for index in sorted(before):
+            if len(step.qubits) == 2 and len(kept[index].qubits) == 1:
+                step = Step(_on_pair(kept.pop(index), step.qubits).then(step.channel), step.qubits)
+        kept[place] = step
+        latest.update(dict.fromkeys(step.qubits, place))
+    return list(kept.values())
+
+
+def _on_pair(step: Step, pair: tuple[int, ...]) -> Channel:
+    kraus = step.channel.kraus
+    if len(step.qubits) == 1:
+        kraus = np.kron(np.eye(2), kraus)
+    swapped = [0, 2, 1, 3]
+    return Channel(kraus if step.qubits[0] == pair[0] else kraus[:, swapped][:, :, swapped])
 
 
 def evolve(qubits: Sequence[int], steps: Sequence[Step]) -> np.ndarray:

@@ -6,9 +6,13 @@ import numpy as np
 
 from ..core.pauli import kron_rows, to_pauli
 from .blocks import Block
+from .readouts import ClusterReadout
 from .states import Channel
 
+# 2 MB, which stays in a processor's cache.
 _BATCH_ENTRIES = 2**18
+# The probabilities of 0 and 1 from a qubit's ⟨I⟩ and ⟨Z⟩.
+_POPULATIONS = np.array([[0.5, 0.5], [0.5, -0.5]])
 
 
 def distributions(
@@ -17,7 +21,7 @@ def distributions(
     """The Born probabilities ``[2^n]`` of each variant, with ``block.qubits[0]`` least significant.
 
     Args:
-        block: The qubits and their detectors.
+        block: The qubits and their clusters.
         states: Each component's state, as `evolve` gives it.
         variants: For each distribution, the tail of each of ``block.qubits``.
     """
@@ -32,8 +36,18 @@ def distributions(
         for tails in zip(*batch, strict=True):
             matrices = np.array([tail.transfer_matrix for tail in tails])
             values = matrices @ values.reshape(len(values), -1, 4).swapaxes(1, 2)
-        for detector in block.detectors:
-            response = detector.pauli_response
-            values = values.reshape(-1, len(response)) @ response
-            values = values.reshape(len(batch), -1, response.shape[1]).swapaxes(1, 2)
+        for readout in block.readouts:
+            values = _probabilities(values.reshape(-1, 4 ** len(readout.qubits)), readout)
+            values = values.reshape(len(batch), -1, values.shape[1]).swapaxes(1, 2)
         yield from values.reshape(len(batch), -1).clip(0)
+
+
+def _probabilities(vectors: np.ndarray, readout: ClusterReadout) -> np.ndarray:
+    """``[row, outcome]`` for Pauli vectors ``[row, 4^n]``."""
+    if not readout.is_classical:
+        return vectors @ readout.pauli_response
+    diagonal, populations = np.zeros(1, int), np.ones((1, 1))
+    for _ in readout.qubits:
+        diagonal = np.add.outer(4 * diagonal, [0, 3]).ravel()
+        populations = np.kron(populations, _POPULATIONS)
+    return vectors[:, diagonal] @ (populations @ readout.elements.T)

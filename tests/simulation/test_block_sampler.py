@@ -189,19 +189,22 @@ def test_a_long_chain_of_small_states_and_overlapping_clusters():
     assert_follows(counts, born(state, ReadoutModel([(1, 2)], [povm]), [1, 2]))
 
 
+def there_and_back(width):
+    """Every qubit's light cone holds all others."""
+    return ghz(width).compose(ghz(width).reverse_bits())
+
+
 def test_unsupported_circuits_are_refused():
-    late, dynamic, opaque, mixed = measured(ghz(2)), measured(ghz(2)), ghz(2), ghz(13)
-    late.x(1)
+    dynamic, opaque, mixed = measured(ghz(2)), ghz(2), there_and_back(15)
     dynamic.add_register(QuantumRegister(1))
     with dynamic.if_test((0, 1)):
         dynamic.x(2)
     opaque.append(Gate("mystery", 1, []), [0])
     mixed.append(depolarizing_error(0.1, 2), [0, 1])
     for circuit, message in [
-        (late, "'x' acts on qubit 1 after its measurement"),
         (dynamic, "'if_else' is not a gate"),
         (measured(opaque), "'mystery' is not a gate"),
-        (measured(ghz(25)), "join 25 qubits.* 24 for a pure state"),
+        (measured(there_and_back(25)), "join 25 qubits.* 24 for a pure state"),
         (measured(mixed), "12 for a mixed state"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -1,6 +1,10 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeSherbrooke
@@ -51,6 +55,15 @@ def test_all_qubits_of_a_large_device():
     means = bits.mean(axis=0)[[0, 1, 50, 60, 100, 126]]
     assert means == pytest.approx([0.5, 0, 0, 0.3, 1, 0.5], abs=0.04)
     assert 0.95 < np.mean(bits[:, 2] == bits[:, 126]) < 1
+
+
+@pytest.mark.parametrize("device", [FakeManilaV2(), GenericBackendV2(3, seed=1)], ids=["manila", "generic"])
+def test_the_noise_model_is_the_one_that_aer_builds(device):
+    found = ReadoutSimulator.from_backend(device, ReadoutModel.ideal([0])).options.noise_model
+    expected = NoiseModel.from_backend(device)
+    assert pickle.loads(pickle.dumps(copy.deepcopy(found))) == expected
+    assert found.noise_instructions == expected.noise_instructions
+    assert found.noise_qubits == expected.noise_qubits
 
 
 def test_what_does_not_fit_the_device_is_refused():

@@ -182,10 +182,11 @@ def test_an_experiment_measures_the_model_on_distant_qubits():
     assert np.allclose(fitted, model.assignment_matrices, atol=0.02)
 
 
-def test_a_large_entangled_state_runs_as_a_matrix_product_state():
+def test_a_wide_and_deep_circuit_runs_as_a_matrix_product_state():
     circuit = QuantumCircuit(70)
     circuit.h(0)
     circuit.cx(range(69), range(1, 70))
+    circuit.cz(range(69, 0, -1), range(68, -1, -1))
     result = ReadoutSimulator(ALWAYS_FLIPS).run(measured(circuit), shots=40).result()
     assert result.results[0].metadata["method"] == "matrix_product_state"
     assert set(result.get_counts()) == {"0" * 68 + "11", "1" * 68 + "00"}
