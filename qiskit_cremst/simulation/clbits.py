@@ -1,5 +1,7 @@
 """Single clbits of samples ``uint8[shots, bytes]``, which are packed as in a ``BitArray``."""
 
+from typing import Any
+
 import numpy as np
 
 
@@ -10,4 +12,5 @@ def read_bits(packed: np.ndarray, shots: np.ndarray, clbits: np.ndarray | int) -
 
 def flip_bits(packed: np.ndarray, shots: np.ndarray, clbits: np.ndarray | int) -> None:
     """Flip the bit at each pair of a shot and a clbit, once for each time that it is named."""
-    np.bitwise_xor.at(packed, (shots, -1 - clbits // 8), np.asarray(1 << clbits % 8, np.uint8))
+    places: Any = shots, -1 - clbits // 8
+    np.bitwise_xor.at(packed, places, np.asarray(1 << clbits % 8, np.uint8))

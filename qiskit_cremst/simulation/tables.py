@@ -31,14 +31,15 @@ def distributions(
     vector = vector.reshape((4,) * len(order)).transpose(axes).reshape(1, -1)
     batch_size = max(1, _BATCH_ENTRIES // vector.size)
     for start in range(0, len(variants), batch_size):
-        batch, values = variants[start : start + batch_size], vector
+        batch = variants[start : start + batch_size]
+        values: np.ndarray = vector
         # Each product takes the last index and puts its result first, so the order comes round.
         for tails in zip(*batch, strict=True):
             matrices = np.array([tail.transfer_matrix for tail in tails])
             values = matrices @ values.reshape(len(values), -1, 4).swapaxes(1, 2)
         for readout in block.readouts:
-            values = _probabilities(values.reshape(-1, 4 ** len(readout.qubits)), readout)
-            values = values.reshape(len(batch), -1, values.shape[1]).swapaxes(1, 2)
+            shares = _probabilities(values.reshape(-1, 4 ** len(readout.qubits)), readout)
+            values = shares.reshape(len(batch), -1, shares.shape[1]).swapaxes(1, 2)
         yield from values.reshape(len(batch), -1).clip(0)
 
 

@@ -7,7 +7,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
-from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeSherbrooke
+from qiskit_ibm_runtime.fake_provider import FakeArmonkV2, FakeManilaV2, FakeSherbrooke
 
 from qiskit_cremst.model import ReadoutModel
 from qiskit_cremst.simulation import ReadoutSimulator, flip_povm, iswap_povm, random_povm
@@ -57,7 +57,9 @@ def test_all_qubits_of_a_large_device():
     assert 0.95 < np.mean(bits[:, 2] == bits[:, 126]) < 1
 
 
-@pytest.mark.parametrize("device", [FakeManilaV2(), GenericBackendV2(3, seed=1)], ids=["manila", "generic"])
+@pytest.mark.parametrize(
+    "device", [FakeArmonkV2(), GenericBackendV2(2, seed=1)], ids=["fake", "generic"]
+)
 def test_the_noise_model_is_the_one_that_aer_builds(device):
     found = ReadoutSimulator.from_backend(device, ReadoutModel.ideal([0])).options.noise_model
     expected = NoiseModel.from_backend(device)

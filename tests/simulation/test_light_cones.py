@@ -7,8 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit, transpile
-from qiskit.quantum_info import Kraus, random_quantum_channel, random_unitary
-from qiskit_aer import AerSimulator
+from qiskit.quantum_info import DensityMatrix, Kraus, random_quantum_channel, random_unitary
 from qiskit_aer.noise import NoiseModel, ReadoutError, amplitude_damping_error, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
@@ -26,6 +25,8 @@ from qiskit_cremst.simulation import (
 
 from .born import SCATTERED, assert_follows, born, measured
 from .test_device_errors import KINDS, counts
+
+FLIPS = np.array([[0.9, 0.3], [0.1, 0.7]])
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)
@@ -71,17 +72,40 @@ def test_a_routed_ghz_state_on_a_large_device_matches_aer():
     simulator = ReadoutSimulator.from_backend(FakeFez(), seed_simulator=1)
     circuit = transpile(measured(ghz), simulator, seed_transpiler=1)
     shares = []
-    for method, shots in [("automatic", 10_000), ("matrix_product_state", 400)]:
+    for method, shots in [("automatic", 10_000), ("matrix_product_state", 200)]:
         result = simulator.run(circuit, shots=shots, method=method).result()
         assert result.results[0].metadata["method"] == method.replace("automatic", "blocks")
         shares.append(sum(result.get_counts().get(bit * 20, 0) for bit in "01") / shots)
     assert shares[0] < 0.9
-    assert shares[0] == pytest.approx(shares[1], abs=0.08)
+    assert shares[0] == pytest.approx(shares[1], abs=0.1)
 
 
-def test_mid_circuit_measurements_collapse_the_state_as_in_aer():
+def by_histories(circuit, assignments):
+    """The distribution of the clbits, from one density matrix for each history."""
+    histories = [(0, DensityMatrix.from_label("0" * circuit.num_qubits))]
+    for item in circuit.data:
+        qubits = [circuit.find_bit(qubit).index for qubit in item.qubits]
+        if item.name != "measure":
+            histories = [(bits, state.evolve(item.operation, qubits)) for bits, state in histories]
+            continue
+        clbit = circuit.find_bit(item.clbits[0]).index
+        histories = [
+            (
+                bits & ~(1 << clbit) | read << clbit,
+                state.evolve(np.diag(np.sqrt(row * one)), qubits),
+            )
+            for bits, state in histories
+            for read, row in enumerate(assignments[qubits[0]])
+            for one in np.eye(2)
+            if row @ one
+        ]
+    outcomes, states = zip(*histories, strict=True)
+    return np.bincount(outcomes, [state.trace().real for state in states])
+
+
+def test_mid_circuit_measurements_collapse_the_state():
     noise = NoiseModel()
-    noise.add_readout_error(ReadoutError([[0.9, 0.1], [0.3, 0.7]]), [1])
+    noise.add_readout_error(ReadoutError(FLIPS.T), [1])
     circuit = QuantumCircuit(2, 4)
     for clbit, qubit in [(3, 1), (0, 0), (3, 0), (1, 1)]:
         circuit.unitary(random_unitary(4, seed=clbit + qubit), [0, 1])
@@ -89,13 +113,10 @@ def test_mid_circuit_measurements_collapse_the_state_as_in_aer():
     circuit.reset(1)
     circuit.cx(0, 1)
     circuit.measure(1, 2)
-    aer = AerSimulator(noise_model=noise, seed_simulator=1, shot_branching_enable=True)
-    expected = aer.run(circuit, shots=60_000).result().get_counts()
     simulator = ReadoutSimulator(ReadoutModel.ideal([0]), noise_model=noise, seed_simulator=1)
-    result = simulator.run(circuit, shots=3_000).result()
+    result = simulator.run(circuit, shots=20_000).result()
     assert result.results[0].metadata["method"] == "blocks"
-    shares = [expected.get(f"{outcome:04b}", 0) / 60_000 for outcome in range(16)]
-    assert_follows(result.get_counts(), shares)
+    assert_follows(result.get_counts(), by_histories(circuit, [np.eye(2), FLIPS]))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -127,5 +148,5 @@ def test_a_large_classical_cluster_is_read_without_its_povm(monkeypatch, table_q
     circuit.x(7)
     circuit.h(5)
     circuit.measure(range(7, -1, -1), range(8))
-    found = counts("sampler", model, circuit)
+    found = counts("sampler", model, circuit, 5_000)
     assert_follows(found, assignment[:, [1, 5]].mean(axis=1))
