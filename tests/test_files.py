@@ -71,7 +71,7 @@ def test_damaged_foreign_newer_and_oversized_files_are_refused(kind, sample, tmp
         kind.load(next(own for other, own in FILES if other is not kind))
     name = "calibration" if kind is Calibration else "pauli data"
     _, meta, arrays = archive.read_archive(sample, name, 1)
-    archive.write_archive(path, name, 2, meta, arrays)
+    archive.write_archive(path, name, 99, meta, arrays)
     with pytest.raises(FileFormatError, match="Upgrade"):
         kind.load(path)
     archive.write_archive(path, name, 1, {**meta, "qubits": [1]}, arrays)

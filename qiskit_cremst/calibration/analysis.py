@@ -1,10 +1,11 @@
-"""The analysis of detector tomography, for qiskit-experiments."""
+"""The analyses of detector tomography and of repeated readout, for qiskit-experiments."""
 
 from __future__ import annotations
 
 from datetime import UTC, datetime
 from typing import Any
 
+import numpy as np
 from qiskit.providers import Options
 from qiskit_experiments.framework import (
     AnalysisResultData,
@@ -16,13 +17,28 @@ from qiskit_experiments.framework.matplotlib import get_non_gui_ax
 
 from ..arguments import check_qubits
 from ..core.labels import parse_preparations
-from ..exceptions import ExecutionError
+from ..core.shots import ShotTable
+from ..exceptions import ExecutionError, StaleCalibrationWarning, warn
 from ..formats.counts import shot_table
 from .crosstalk.dendrogram import plot_dendrogram
 from .crosstalk.survey import Survey
 from .fitting import fit_record
-from .options import DESIGN_OPTIONS, CalibrationOptions, options_without
+from .options import (
+    DESIGN_OPTIONS,
+    MEASURE,
+    CalibrationOptions,
+    check_named_qubits,
+    errors_for_json,
+    options_without,
+)
+from .preparation_errors import (
+    Populations,
+    Repeats,
+    preparation_errors_from_counts,
+    with_preparation_errors,
+)
 from .record import Origin
+from .repeated_readout import READINGS
 from .result import Calibration, announce
 
 _DEFAULTS = options_without(CalibrationOptions(), DESIGN_OPTIONS)
@@ -44,9 +60,17 @@ class DetectorTomographyAnalysis(BaseAnalysis):
         options.update_options(plot=True, **_DEFAULTS)
         return options
 
+    def set_options(self, **fields: Any) -> None:
+        """Set the analysis options."""
+        if "preparation_errors" in fields:
+            checked = CalibrationOptions(preparation_errors=fields["preparation_errors"])
+            fields["preparation_errors"] = errors_for_json(checked.preparation_errors)
+        super().set_options(**fields)
+
     def calibration(self, *stages: ExperimentData) -> Calibration:
         """Wait for one or more stages, and analyse their pooled data.
 
+        The data of a `RepeatedReadout` may be among them, and then give the preparation errors.
         qiskit-experiments only logs a failed job or analysis. This raises, and the data stay in
         the ``ExperimentData``.
         """
@@ -75,20 +99,79 @@ class DetectorTomographyAnalysis(BaseAnalysis):
         first = stages[0]
         qubits = check_qubits(first.metadata["physical_qubits"])
         entries = [entry for stage in stages for entry in _entries(stage, qubits)]
-        chosen = {name: self.options.get(name) for name in _DEFAULTS}
-        chosen["clusters"] = chosen["clusters"] or stages[-1].metadata.get("clusters")
-        options = CalibrationOptions(**chosen)
-        labels = [entry["metadata"]["preparation"] for entry in entries]
-        codes = parse_preparations(labels, len(qubits))
-        table = shot_table([entry["counts"] for entry in entries], len(qubits))
+        repeated = [entry for entry in entries if "readings" in entry["metadata"]]
+        once = [entry for entry in entries if "readings" not in entry["metadata"]]
+        if not once:
+            raise ValueError("These are repeated readouts alone. Add a DetectorTomography's data.")
+        options = self._chosen_options(stages, measured=bool(repeated))
+        check_named_qubits(options, qubits)
         origin = Origin(
             first.backend_name or first.metadata.get("backend_name"),
-            None,
+            _rep_delay(stages),
             first.start_datetime or datetime.now(UTC),
             options_without(options, DESIGN_OPTIONS),
         )
+        codes, table = _read(once, len(qubits), 1)
         survey = Survey(table, codes, options, keep_pair_povms=keep_pairs)
-        return announce(fit_record(table, codes, qubits, survey, origin)), survey
+        record = fit_record(table, codes, qubits, survey, origin)
+        repeats = Repeats(*_read(repeated, len(qubits), READINGS)) if repeated else None
+        record = with_preparation_errors(record, options.preparation_errors, repeats)
+        return announce(record), survey
+
+    def _chosen_options(
+        self, stages: list[ExperimentData], *, measured: bool
+    ) -> CalibrationOptions:
+        chosen = {name: self.options.get(name) for name in _DEFAULTS}
+        given = [stage.metadata for stage in reversed(stages) if "clusters" in stage.metadata]
+        chosen["clusters"] = chosen["clusters"] or (given[0]["clusters"] if given else None)
+        errors = [
+            chosen["preparation_errors"],
+            *(metadata.get("preparation_errors") for metadata in given),
+            MEASURE if measured else None,
+        ]
+        chosen["preparation_errors"] = next((each for each in errors if each is not None), None)
+        return CalibrationOptions(**chosen)
+
+
+class RepeatedReadoutAnalysis(BaseAnalysis):
+    """Each qubit's chance of starting in 1.
+
+    The result ``preparation_errors`` is ``{qubit: (p, standard error)}``, which `calibrate` and
+    `DetectorTomography` take as it is.
+    """
+
+    def preparation_errors(self, data: ExperimentData) -> Populations:
+        """Wait for the data, and give that result. Unlike qiskit-experiments, raise on failure."""
+        return _populations(data.block_for_results())
+
+    def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[Any]]:
+        return [AnalysisResultData("preparation_errors", _populations(experiment_data))], []
+
+
+def _populations(data: ExperimentData) -> Populations:
+    qubits = check_qubits(data.metadata["physical_qubits"])
+    entries = [entry for entry in _entries(data, qubits) if "readings" in entry["metadata"]]
+    if not entries:
+        raise ValueError("The data hold no repeated measurements. Pass those of a RepeatedReadout.")
+    labels = [entry["metadata"]["preparation"] for entry in entries]
+    counts = [entry["counts"] for entry in entries]
+    return preparation_errors_from_counts(labels, counts, readings=READINGS, qubits=qubits)
+
+
+def _read(entries: list[dict[str, Any]], width: int, readings: int) -> tuple[np.ndarray, ShotTable]:
+    codes = parse_preparations([entry["metadata"]["preparation"] for entry in entries], width)
+    return codes, shot_table([entry["counts"] for entry in entries], readings * width)
+
+
+def _rep_delay(stages: list[ExperimentData]) -> float | None:
+    delays = {stage.metadata.get("rep_delay") for stage in stages} - {None}
+    if len(delays) > 1:
+        warn(
+            f"The stages were taken with different values of rep_delay, {sorted(delays)} s, which "
+            "changes how well qubits reset. Use one delay.",
+            StaleCalibrationWarning,
+        )
+    return max(delays, default=None)
 
 
 def _entries(stage: ExperimentData, qubits: tuple[int, ...]) -> list[dict[str, Any]]:

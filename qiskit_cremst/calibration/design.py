@@ -11,7 +11,14 @@ from ..core.pauli import TETRAHEDRON, digits
 from ..designs import covering_array, hash_family_rows, perfect_hash_family
 from ..limits import MAX_CIRCUITS
 
+# The first stage only has to find the links, while the second one sets every error bar.
 FIRST_STAGE_SHARE = 0.25
+# With these shots, populations near 1% add about as much to an error bar as the shots would remove.
+REPEATED_SHARE = 0.2
+# The population shows in the circuit that prepares 0. The other only shows how a 1 reads.
+ZEROS_FOR_EACH_ONE = 3
+REPEATED_ROWS = 2
+# With fewer, a circuit's counts have no usable variance.
 LEAST_SHOTS_PER_CIRCUIT = 5
 # Tetrahedral states measure flip rates poorly and basis states miss coherent errors, so the share
 # of the second stage that goes to basis states follows what the first stage found.
@@ -25,10 +32,17 @@ Columns = Sequence[tuple[int, ...]]
 
 @dataclass(frozen=True)
 class Stage:
-    """Preparation codes ``[circuit, qubit]``, and the shots of each circuit."""
+    """The circuits that run together.
+
+    Attributes:
+        codes: ``[circuit, qubit]``, the preparations.
+        shots: The shots of each circuit.
+        repeated: How many circuits, the first ones, measure each qubit several times.
+    """
 
     codes: np.ndarray
     shots: tuple[int, ...]
+    repeated: int = 0
 
 
 def survey_rows(width: int, design: str, strength: int) -> np.ndarray:
@@ -95,11 +109,13 @@ def largest_clusters(width: int, size: int) -> list[tuple[int, ...]]:
     return [tuple(range(start, min(start + size, width))) for start in range(0, width, size)]
 
 
-def check_budget(shots: int, circuits: float) -> None:
-    """Refuse a budget that leaves this many circuits almost no shots."""
-    needed = int(np.ceil(LEAST_SHOTS_PER_CIRCUIT * circuits))
-    if shots < needed:
-        raise ValueError(
-            f"{shots:,} shots are too few for this design, which needs at least {needed:,}. "
-            "shots is the total over all circuits; a hundred times that minimum is usual."
-        )
+def repeated_rows(width: int) -> np.ndarray:
+    """All qubits in 0, and all in 1. No excited neighbour can then pass for a warm qubit."""
+    return np.repeat(np.arange(REPEATED_ROWS, dtype=np.uint8)[:, None], width, axis=1)
+
+
+def with_repeated(stage: Stage, shots: int) -> Stage:
+    """The stage, led by the circuits that measure preparation errors with at most these shots."""
+    ones = shots // (ZEROS_FOR_EACH_ONE + 1)
+    codes = np.concatenate([repeated_rows(stage.codes.shape[1]), stage.codes])
+    return Stage(codes, (ZEROS_FOR_EACH_ONE * ones, ones, *stage.shots), REPEATED_ROWS)

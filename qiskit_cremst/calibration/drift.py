@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +10,14 @@ import numpy as np
 from ..core.pauli import TETRAHEDRON
 from ..core.shots import ShotTable
 from ..exceptions import StaleCalibrationWarning, warn
-from .crosstalk.links import find_edges
+from ..execution.circuits import preparation_circuits
+from ..execution.device import Device
+from ..execution.series import Series
+from ..formats.archive import FilePath
+from .budget import Budget
+from .crosstalk.links import Edge, find_edges
 from .crosstalk.pair_tallies import PairTallies
-from .design import shuffled_rows
+from .design import even_stage, shuffled_rows
 from .fitting import links_of
 from .options import cluster_columns
 from .record import Link, Record
@@ -19,7 +25,11 @@ from .tomography.basis import rotated_qubits
 from .tomography.fit import tally_clusters
 from .tomography.misfit import misfit
 
+# A smaller change in a probability is within the noise of a usual measurement of 10,000 shots.
+DEFAULT_TOLERANCE = 0.005
+# The chance that a check of a whole device reports a drift where there is none.
 _FALSE_ALARM_RATE = 1e-3
+# Enough to see each qubit's coherent errors change, and few enough to keep a check short.
 _TETRAHEDRAL_ROWS = 16
 
 
@@ -66,7 +76,8 @@ class DriftReport:
         if self.fits:
             largest = max(cluster.shift for cluster in self.clusters)
             return f"The calibration still fits. The largest shift is {largest:.4f}."
-        lines = ["The calibration does not fit the device. Calibrate again."]
+        remedy = "Calibrate again." if self.new_links else "Refresh it, or calibrate again."
+        lines = ["The calibration does not fit the device. " + remedy]
         lines += [
             f"  cluster {cluster.qubits}: shift {cluster.shift:.4f}, {cluster.significance:.0f}σ"
             for cluster in self.clusters
@@ -76,51 +87,87 @@ class DriftReport:
         return "\n".join(lines)
 
 
+def was_rotated(record: Record) -> bool:
+    """Whether the calibration knows how every qubit reads other than basis states."""
+    if record.refresh is not None:
+        return record.refresh.rotated
+    return all(rotated_qubits(detector.preparations).all() for detector in record.uncertainties)
+
+
 def check_rows(record: Record) -> np.ndarray:
     """Every cluster's basis states and, if it was calibrated with them, a few rotated states."""
     rng, columns = np.random.default_rng(1), cluster_columns(record.model.clusters, record.qubits)
     basis = shuffled_rows(columns, 2, 3, rng)
-    if not all(rotated_qubits(detector.preparations).all() for detector in record.uncertainties):
+    if not was_rotated(record):
         return basis
     rotated = TETRAHEDRON[shuffled_rows(columns, 4, 2, rng)]
     return np.concatenate([basis, rng.permutation(rotated)[:_TETRAHEDRAL_ROWS]])
+
+
+def run_check(
+    record: Record,
+    device: Device,
+    shots: int,
+    tolerance: float,
+    checkpoint: FilePath | None,
+    *,
+    progress: bool,
+) -> DriftReport:
+    """Measure `check_rows`, and compare the counts with the record."""
+    _check_tolerance(tolerance)
+    codes, budget = check_rows(record), Budget.of(shots, None, device)
+    budget.check(len(codes))
+    warn_if_foreign(record, device.name, device.rep_delay)
+    circuits = preparation_circuits(codes, record.qubits, device.target)
+    with Series(checkpoint, device, record.qubits, progress=progress).call("Check") as run:
+        table = run(circuits, even_stage(codes, budget.shots).shots)
+        return drift_report(record, table, codes, tolerance)
 
 
 def drift_report(
     record: Record, table: ShotTable, codes: np.ndarray, tolerance: float
 ) -> DriftReport:
     """Compare counts on the record's qubits with its model."""
+    _check_tolerance(tolerance)
     clusters, entries = record.model.clusters, []
-    columns = [[record.qubits.index(qubit) for qubit in cluster] for cluster in clusters]
-    misfits = map(misfit, record.uncertainties, tally_clusters(table, codes, columns))
+    misfits = map(misfit, record.uncertainties, tally_clusters(table, codes, record.columns))
     for cluster, found in zip(clusters, misfits, strict=True):
         drifted = found.p_value * len(clusters) < _FALSE_ALARM_RATE and found.shift > tolerance
         entries.append(ClusterDrift(cluster, found.shift, found.significance, drifted))
-    known = {link.qubits for link in record.links}
     # So few circuits cannot tell one qubit's preparation from another's, but covariances hold.
     edges = [edge for edge in find_edges(PairTallies.of(table, codes)) if edge.kind == "covariance"]
-    new_links = tuple(
+    return DriftReport(tuple(entries), unknown_links(record, edges, tolerance))
+
+
+def unknown_links(record: Record, edges: Iterable[Edge], tolerance: float) -> tuple[Link, ...]:
+    """The edges between clusters, above the tolerance, that the record lacks."""
+    known = {link.qubits for link in record.links}
+    return tuple(
         link
-        for link in links_of(edges, record.qubits, clusters)
-        if not link.kept and link.size > tolerance and link.qubits not in known
+        for link in links_of(edges, record.qubits, record.model.clusters)
+        if not (link.kept or link.could_be_drift or link.qubits in known) and link.size > tolerance
     )
-    return DriftReport(tuple(entries), new_links)
 
 
 def warn_if_foreign(record: Record | None, name: str | None, rep_delay: float | None) -> None:
     """Warn if data come from another device, or other timing, than the calibration's."""
     if record is None:
         return
-    own = record.origin
-    if name is not None and own.backend_name is not None and name != own.backend_name:
+    origin = record.origin
+    if name is not None and origin.backend_name is not None and name != origin.backend_name:
         warn(
-            f"The calibration was taken on the backend {own.backend_name!r}, but is used on "
+            f"The calibration was taken on the backend {origin.backend_name!r}, but is used on "
             f"{name!r}. Calibrate this backend.",
             StaleCalibrationWarning,
         )
-    elif rep_delay and own.rep_delay and not np.isclose(rep_delay, own.rep_delay, atol=0):
+    elif rep_delay and origin.rep_delay and not np.isclose(rep_delay, origin.rep_delay, atol=0):
         warn(
-            f"The calibration was taken with rep_delay={own.rep_delay:g} s, but is used with "
+            f"The calibration was taken with rep_delay={origin.rep_delay:g} s, but is used with "
             f"{rep_delay:g} s, which changes how well qubits reset. Use the same delay.",
             StaleCalibrationWarning,
         )
+
+
+def _check_tolerance(tolerance: float) -> None:
+    if not 0 <= tolerance < 1:
+        raise ValueError(f"tolerance is a probability, from 0 to 1, not {tolerance!r}.")

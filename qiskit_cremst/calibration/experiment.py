@@ -1,4 +1,4 @@
-"""Detector tomography as an experiment of qiskit-experiments."""
+"""Detector tomography and repeated readout, as experiments of qiskit-experiments."""
 
 from __future__ import annotations
 
@@ -7,24 +7,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
-from qiskit.primitives import BaseSamplerV2
-from qiskit.providers import Backend, Options
-from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
+from qiskit.providers import Backend
 
-from ..arguments import check_qubits
-from ..core.labels import format_labels
-from ..core.pauli import PREPARATION_LETTERS
-from ..execution.circuits import preparation_circuits
-from ..execution.device import Device
-from ..execution.jobs import run_circuits
-from ..execution.splitting import MAX_EXECUTIONS
-from .analysis import DetectorTomographyAnalysis
-from .design import cluster_rows, survey_rows
-from .options import CalibrationOptions, cluster_columns
+from .analysis import DetectorTomographyAnalysis, RepeatedReadoutAnalysis
+from .base_experiment import ReadoutExperiment
+from .design import REPEATED_SHARE, ZEROS_FOR_EACH_ONE, cluster_rows, survey_rows
+from .options import (
+    CalibrationOptions,
+    GivenErrors,
+    check_named_qubits,
+    cluster_columns,
+    errors_for_json,
+)
 
 
-class DetectorTomography(BaseExperiment):
+class DetectorTomography(ReadoutExperiment):
     """One stage of overlapping detector tomography.
 
     Without ``clusters`` it prepares tetrahedral states so that every set of ``strength`` qubits
@@ -37,6 +34,8 @@ class DetectorTomography(BaseExperiment):
         design: ``"hash"`` for a perfect hash family, or ``"covering"`` for a covering array.
         strength: 2, 3 or 4. Clusters up to this size need no second stage.
         clusters: Known clusters, in physical qubits. Other qubits stand alone.
+        preparation_errors: ``{qubit: chance of starting in 1}``, or ``"measure"`` to add the
+            circuits of `RepeatedReadout`, as about a fifth of all.
 
     >>> len(DetectorTomography(range(16)).circuits())
     52
@@ -50,63 +49,25 @@ class DetectorTomography(BaseExperiment):
         design: str = "hash",
         strength: int = 2,
         clusters: Iterable[Iterable[int]] | None = None,
+        preparation_errors: GivenErrors | str | None = None,
     ) -> None:
-        qubits = check_qubits(physical_qubits, "physical_qubits")
-        super().__init__(qubits, analysis=DetectorTomographyAnalysis(), backend=backend)
-        self._design = CalibrationOptions(design=design, strength=strength, clusters=clusters)  # type: ignore[arg-type]
+        super().__init__(physical_qubits, DetectorTomographyAnalysis(), backend)
+        self._design = CalibrationOptions(
+            design=design,
+            strength=strength,
+            clusters=clusters,  # type: ignore[arg-type]
+            preparation_errors=preparation_errors,
+        )
+        check_named_qubits(self._design, self.physical_qubits)
         known = self._design.clusters
-        self._columns = None if known is None else cluster_columns(known, qubits)
-        # The stored arguments are what JSON gets, and it cannot take a range or a generator.
-        for stored in (self.__init_args__, self.__init_kwargs__):
-            plain = {"physical_qubits": qubits, "clusters": known}
-            stored.update({name: value for name, value in plain.items() if name in stored})
-
-    @classmethod
-    def _default_run_options(cls) -> Options:
-        options = super()._default_run_options()
-        options.update_options(shots=4096)
-        return options
+        self._columns = None if known is None else cluster_columns(known, self.physical_qubits)
+        self._store_plainly(**self._given)
 
     @property
-    def preparations(self) -> tuple[str, ...]:
-        """Each circuit's label, whose rightmost letter is ``physical_qubits[0]``."""
-        return format_labels(self._codes, PREPARATION_LETTERS)
-
-    def circuits(self) -> list[QuantumCircuit]:
-        """The circuits on virtual qubits, each with its label in ``metadata["preparation"]``."""
-        return preparation_circuits(self._codes, range(self.num_qubits), None)
-
-    def isa_circuits(self) -> list[QuantumCircuit]:
-        """The circuits on the physical qubits, in the backend's gates."""
-        target = None if self.backend is None else Device(self.backend).target
-        return preparation_circuits(self._codes, self.physical_qubits, target)
-
-    def run(
-        self,
-        backend: Backend | None = None,
-        sampler: BaseSamplerV2 | None = None,
-        analysis: BaseAnalysis | str | None = "default",
-        timeout: float | None = None,
-        backend_run: bool | None = None,
-        **run_options: Any,
-    ) -> ExperimentData:
-        """Run as ``BaseExperiment.run`` does, also on a sampler that has no backend."""
-        device = None if sampler is None else Device(sampler)
-        if device is None or hasattr(sampler, "_backend"):
-            return super().run(backend, sampler, analysis, timeout, backend_run, **run_options)
-        shots = run_options.get("shots", self.run_options.shots)
-        circuits = preparation_circuits(self._codes, self.physical_qubits, device.target)
-        table = run_circuits(circuits, [shots] * len(circuits), self.num_qubits, device)
-        data = self._initialize_experiment_data()
-        data.metadata["backend_name"] = device.name
-        data.add_data(
-            [
-                {"counts": counts, "shots": shots, "metadata": circuit.metadata}
-                for circuit, counts in zip(circuits, table.mappings(), strict=True)
-            ]
-        )
-        chosen = self.analysis if analysis == "default" else analysis
-        return chosen.run(data) if isinstance(chosen, BaseAnalysis) else data
+    def _given(self) -> dict[str, Any]:
+        """What the analysis takes from the experiment, unless its options say otherwise."""
+        errors = errors_for_json(self._design.preparation_errors)
+        return {"clusters": self._design.clusters, "preparation_errors": errors}
 
     @cached_property
     def _codes(self) -> np.ndarray:
@@ -114,15 +75,38 @@ class DetectorTomography(BaseExperiment):
             return np.concatenate(cluster_rows(self._columns))
         return survey_rows(self.num_qubits, self._design.design, self._design.strength)
 
-    def _transpiled_circuits(self) -> list[QuantumCircuit]:
-        if self._set_transpile_options:
-            return super()._transpiled_circuits()
-        return self.isa_circuits()
-
-    def _max_circuits(self, backend: Backend | None = None) -> int:
-        within_executions = max(1, MAX_EXECUTIONS // (self.run_options.shots or 1))
-        return min(super()._max_circuits(backend) or within_executions, within_executions)
+    @property
+    def _repeated_sets(self) -> int:
+        if not self._design.measures_preparation:
+            return 0
+        circuits = len(self._codes) * REPEATED_SHARE / (1 - REPEATED_SHARE)
+        return max(round(circuits / (ZEROS_FOR_EACH_ONE + 1)), 1)
 
     def _metadata(self) -> dict[str, Any]:
-        own = {"clusters": self._design.clusters, "num_preparations": len(self._codes)}
-        return {**super()._metadata(), **own}
+        return super()._metadata() | self._given
+
+
+class RepeatedReadout(ReadoutExperiment):
+    """Each qubit's chance of starting in 1, from three measurements in a row.
+
+    Three circuits leave all qubits in 0, and one prepares them in 1. A wrong initial state shows
+    in every reading, and a readout error in only one. The ``shots`` run option is per circuit.
+
+    Args:
+        physical_qubits: The qubits to measure.
+        backend: The backend to run on, which must be able to measure a qubit twice.
+
+    >>> RepeatedReadout([4, 1]).preparations
+    ('00', '00', '00', '11')
+    """
+
+    def __init__(self, physical_qubits: Iterable[int], backend: Backend | None = None) -> None:
+        super().__init__(physical_qubits, RepeatedReadoutAnalysis(), backend)
+
+    @property
+    def _codes(self) -> np.ndarray:
+        return np.empty((0, self.num_qubits), np.uint8)
+
+    @property
+    def _repeated_sets(self) -> int:
+        return 1

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
-from ..arguments import check_choice, check_clusters, check_count
+from ..arguments import check_choice, check_clusters, check_count, check_qubits
 from ..limits import MAX_CLUSTER_SIZE
 
 _CHOICES = {
@@ -20,6 +20,10 @@ _CHOICES = {
 DESIGN_OPTIONS = ("design", "strength", "stages")
 # These change nothing that is measured, so a resumed run may choose them anew.
 FITTING_OPTIONS = ("detector_fit", "pair_fit", "n_jobs")
+MEASURE = "measure"
+
+# By physical qubit, the chance of starting in 1, alone or with its standard error.
+GivenErrors = Mapping[int, float | tuple[float, float]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +43,9 @@ class CalibrationOptions:
         pair_fit: How the pair POVMs behind the coefficients are fitted: ``"likelihood"``,
             ``"linear"`` (least squares), or ``"auto"``, which is likelihood up to 200 qubits.
         n_jobs: The number of joblib workers for the pair fits. ``None`` follows joblib's context.
+        preparation_errors: Each qubit's chance of starting in 1, which otherwise counts as a
+            readout error. Give ``{qubit: p}`` or ``{qubit: (p, standard error)}``, or
+            ``"measure"`` to spend a fifth of the shots on repeated measurements.
         design: The first stage's circuits: a ``"hash"`` family or a ``"covering"`` array.
         strength: The first stage is informationally complete on every set of this many qubits.
         stages: With 1, all shots go to the first stage, whose strength must then reach
@@ -53,6 +60,7 @@ class CalibrationOptions:
     detector_fit: str = "supported"
     pair_fit: str = "auto"
     n_jobs: int | None = None
+    preparation_errors: GivenErrors | str | None = None
     design: str = "hash"
     strength: int = 2
     stages: int = 2
@@ -79,6 +87,13 @@ class CalibrationOptions:
                 raise ValueError(
                     f"A given cluster is past the limit of {MAX_CLUSTER_SIZE} qubits. Split it."
                 )
+        if self.preparation_errors is not None and not self.measures_preparation:
+            object.__setattr__(self, "preparation_errors", _check_errors(self.preparation_errors))
+
+    @property
+    def measures_preparation(self) -> bool:
+        """Whether the preparation errors come from repeated measurements."""
+        return isinstance(self.preparation_errors, str) and self.preparation_errors == MEASURE
 
 
 def parse_options(options: dict[str, Any], *, measuring: bool) -> CalibrationOptions:
@@ -106,3 +121,60 @@ def cluster_columns(
 def options_without(options: CalibrationOptions, names: Iterable[str]) -> dict[str, Any]:
     """All other options, by name."""
     return {name: value for name, value in vars(options).items() if name not in names}
+
+
+def measuring_options(options: CalibrationOptions) -> dict[str, Any]:
+    """The options that decide what is measured, which a resumed run must repeat."""
+    given = () if options.measures_preparation else ("preparation_errors",)
+    return options_without(options, (*FITTING_OPTIONS, *given))
+
+
+def fitting_options(options: CalibrationOptions) -> dict[str, Any]:
+    """The other options, where they are not the defaults."""
+    defaults = vars(CalibrationOptions())
+    others = options_without(options, measuring_options(options))
+    return {name: value for name, value in others.items() if value != defaults[name]}
+
+
+def errors_for_json(option: GivenErrors | str | None) -> Any:
+    """The option ``preparation_errors``, with the strings for keys that JSON needs."""
+    return {str(qubit): p for qubit, p in option.items()} if isinstance(option, Mapping) else option
+
+
+def check_named_qubits(options: CalibrationOptions, qubits: tuple[int, ...]) -> None:
+    """Refuse preparation errors of qubits that are not calibrated."""
+    given = options.preparation_errors
+    if isinstance(given, Mapping) and (outside := sorted(set(given) - set(qubits))):
+        raise ValueError(
+            f"preparation_errors names qubits {outside}, which are not in qubits. Its keys are "
+            "physical qubits: add these to qubits, or leave them out."
+        )
+
+
+def _check_errors(given: object) -> GivenErrors:
+    if not isinstance(given, Mapping):
+        raise (ValueError if isinstance(given, str) else TypeError)(
+            "preparation_errors must be 'measure', or map physical qubits to their chance of "
+            f"starting in 1, such as {{3: 0.004, 5: 0.011}}, not {given!r:.80}."
+        )
+    # JSON turns the keys into strings.
+    keys = [int(key) if isinstance(key, str) and key.isdecimal() else key for key in given]
+    qubits = check_qubits(keys, "preparation_errors") if keys else ()
+    return {qubit: _check_error(qubit, p) for qubit, p in zip(qubits, given.values(), strict=True)}
+
+
+def _check_error(qubit: int, value: Any) -> float | tuple[float, float]:
+    paired = isinstance(value, tuple | list) and len(value) == 2
+    chance, error = value if paired else (value, 0)
+    if not (isinstance(chance, Real) and isinstance(error, Real)):
+        raise TypeError(
+            f"The preparation error of qubit {qubit} must be a number, or a pair of a number and "
+            f"its standard error, not {value!r:.80}."
+        )
+    # At one half the qubit is maximally mixed, and its counts say nothing of the detector.
+    if not (0 <= float(chance) < 0.5 and 0 <= float(error) < 0.5):
+        raise ValueError(
+            f"The preparation error of qubit {qubit} is {value!r}. Give its chance of starting in "
+            "1, from 0 to below 0.5, and any standard error in the same range."
+        )
+    return (float(chance), float(error)) if paired else float(chance)

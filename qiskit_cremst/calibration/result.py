@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from datetime import UTC, datetime
 from types import MappingProxyType
 from typing import Any
@@ -12,22 +11,22 @@ import numpy as np
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
-from ..arguments import Seed, check_count, check_qubits
+from ..arguments import Seed, check_qubits
 from ..core.labels import parse_preparations
-from ..exceptions import CalibrationWarning, ExecutionError, warn
-from ..execution.circuits import preparation_circuits
+from ..core.shots import ShotTable
+from ..exceptions import CalibrationWarning, warn
 from ..execution.device import Device
-from ..execution.series import Series
-from ..formats.archive import FORMAT, FilePath, check_header, read_archive, write_archive
+from ..execution.jobs import Workload, workload
+from ..formats.archive import FilePath
 from ..formats.counts import shot_table
-from ..limits import MAX_SHOTS
 from ..model import ReadoutModel
 from . import file_format
-from .design import check_budget, even_stage
-from .drift import DriftReport, check_rows, drift_report, warn_if_foreign
+from .design import Stage
+from .drift import DEFAULT_TOLERANCE, DriftReport, drift_report, run_check
 from .options import DESIGN_OPTIONS, options_without, parse_options
 from .record import Link, Origin, Record
-from .stages import Measured, fit_stages, read_stages, stage_count
+from .refresh import fit_refresh, refresh_stage, run_refresh
+from .stages import Measured, fit_checkpoint, fit_stages
 from .summary import as_html, as_text
 
 
@@ -76,7 +75,8 @@ class Calibration:
         qubits = None if qubits is None else check_qubits(qubits)
         codes = parse_preparations(preparations, None if qubits is None else len(qubits))
         qubits = qubits or check_qubits(range(codes.shape[1]))
-        stage = Measured(codes, shot_table(counts, len(qubits), num_circuits=len(codes)))
+        table = shot_table(counts, len(qubits), num_circuits=len(codes))
+        stage = Measured(Stage(codes, tuple(table.shots.tolist())), table)
         name = None if backend_name is None else str(backend_name)
         origin = Origin(name, None, datetime.now(UTC), options_without(checked, DESIGN_OPTIONS))
         return announce(fit_stages([stage], qubits, checked, origin, progress=progress))
@@ -87,32 +87,18 @@ class Calibration:
     ) -> Calibration:
         """Analyse the finished run in a checkpoint folder of `calibrate`, with no backend.
 
-        ``options`` replace those of the run; see `CalibrationOptions`.
+        ``options`` replace those of the latest call on it; see `CalibrationOptions`.
         """
-        first, stages = read_stages(folder)
-        stored = parse_options(first.extra["options"], measuring=True)
-        if len(stages) < stage_count(stored):
-            raise ExecutionError(
-                f"The run in {folder} lacks its second stage. Repeat the call to calibrate with "
-                "this checkpoint, to fetch or run it.",
-                first.folder,
-            )
-        parse_options(options_without(stored, DESIGN_OPTIONS) | options, measuring=False)
-        checked = replace(stored, **options)
-        origin = Origin(first.device_name, first.extra["rep_delay"], first.created, vars(checked))
-        return announce(fit_stages(stages, first.qubits, checked, origin, progress=progress))
+        return announce(fit_checkpoint(folder, options, progress=progress))
 
     @classmethod
     def load(cls, path: FilePath) -> Calibration:
         """Read a file from `save`. A damaged, oversized or newer one raises `FileFormatError`."""
-        _, meta, arrays = read_archive(path, file_format.KIND, file_format.VERSION)
-        return cls(file_format.decode(meta, arrays, path))
+        return cls(file_format.load(path))
 
     def save(self, path: FilePath) -> None:
         """Write one file at exactly this path, atomically."""
-        write_archive(
-            path, file_format.KIND, file_format.VERSION, *file_format.encode(self._record)
-        )
+        file_format.save(self._record, path)
 
     @property
     def qubits(self) -> tuple[int, ...]:
@@ -166,13 +152,23 @@ class Calibration:
         return MappingProxyType(self._record.shot_overheads)
 
     @property
+    def preparation_errors(self) -> dict[int, float]:
+        """By qubit, the chance of starting in 1. For any other it counts as a readout error."""
+        return dict(self._record.preparation_errors)
+
+    @property
+    def preparation_stds(self) -> dict[int, float]:
+        """The standard errors of `preparation_errors`, which all error bars include."""
+        return {qubit: var**0.5 for qubit, var in self._record.preparation_variances.items()}
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """What the analysis warned of."""
         return self._record.warnings
 
     @property
     def shots(self) -> int:
-        """The shots behind the fit."""
+        """The shots behind the fit; after a refresh, those of the refresh."""
         return self._record.shots
 
     @property
@@ -200,19 +196,61 @@ class Calibration:
 
         Z observables need only Z counts with it, and error bars keep the rest of its uncertainty.
         """
-        model = self.model.classical()
-        detectors = tuple(
-            detector.classical(povm)
-            for detector, povm in zip(self._record.uncertainties, model.povms, strict=True)
-        )
-        return Calibration(replace(self._record, model=model, uncertainties=detectors))
+        pairs = zip(self._record.uncertainties, self.model.classical().povms, strict=True)
+        return Calibration(self._record.with_detectors([fit.classical(m) for fit, m in pairs]))
+
+    def refreshed(
+        self,
+        backend: BackendV2 | BaseSamplerV2,
+        *,
+        shots: int | None = None,
+        qpu_seconds: float | None = None,
+        checkpoint: FilePath | None = None,
+        seed: Seed = None,
+        progress: bool = True,
+    ) -> Calibration:
+        """A new calibration with today's rates, from one job of at most 64 basis states.
+
+        It keeps the clusters, the coherent errors and the preparation errors. If the crosstalk
+        itself has changed, a `CalibrationWarning` says so, and stays in its `warnings`.
+
+        Args:
+            backend: A backend or a sampler.
+            shots: The total over all circuits. The default is a twentieth of the full
+                calibration's.
+            qpu_seconds: A budget of estimated QPU time, in place of that default.
+            checkpoint: A folder that keeps the job, from which the same call resumes. Use a new
+                one for each refresh.
+            seed: Seeds a simulator that is given as a backend.
+            progress: Whether long work shows a bar.
+        """
+        run = self._record, Device(backend, seed=seed), shots, qpu_seconds
+        return Calibration(run_refresh(*run, checkpoint=checkpoint, progress=progress))
+
+    def preview_refresh(
+        self,
+        backend: BackendV2 | BaseSamplerV2,
+        *,
+        shots: int | None = None,
+        qpu_seconds: float | None = None,
+    ) -> Workload:
+        """What `refreshed` would ask for. Nothing is submitted."""
+        device = Device(backend)
+        return workload(refresh_stage(self._record, device, shots, qpu_seconds)[0].shots, device)
+
+    def refreshed_from_counts(
+        self, preparations: Iterable[str], counts: Any, *, progress: bool = True
+    ) -> Calibration:
+        """The same as `refreshed`, from all basis states of each cluster, measured elsewhere."""
+        table, codes = self._read(preparations, counts)
+        return Calibration(fit_refresh(self._record, table, codes, progress=progress))
 
     def check(
         self,
         backend: BackendV2 | BaseSamplerV2,
         *,
         shots: int = 100_000,
-        tolerance: float = 0.005,
+        tolerance: float = DEFAULT_TOLERANCE,
         checkpoint: FilePath | None = None,
         seed: Seed = None,
         progress: bool = True,
@@ -228,23 +266,18 @@ class Calibration:
             seed: Seeds a simulator that is given as a backend.
             progress: Whether long work shows a bar.
         """
-        _check_tolerance(tolerance)
-        device, codes = Device(backend, seed=seed), check_rows(self._record)
-        check_budget(check_count(shots, "shots", most=MAX_SHOTS), len(codes))
-        warn_if_foreign(self._record, device.name, device.rep_delay)
-        circuits = preparation_circuits(codes, self.qubits, device.target)
-        with Series(checkpoint, device, self.qubits, progress=progress).call("Check") as run:
-            table = run(circuits, even_stage(codes, int(shots)).shots)
-            return drift_report(self._record, table, codes, tolerance)
+        device = Device(backend, seed=seed)
+        return run_check(self._record, device, shots, tolerance, checkpoint, progress=progress)
 
     def check_counts(
-        self, preparations: Iterable[str], counts: Any, *, tolerance: float = 0.005
+        self, preparations: Iterable[str], counts: Any, *, tolerance: float = DEFAULT_TOLERANCE
     ) -> DriftReport:
         """The same as `check`, for any preparations of `qubits` that were measured elsewhere."""
-        _check_tolerance(tolerance)
+        return drift_report(self._record, *self._read(preparations, counts), tolerance)
+
+    def _read(self, preparations: Iterable[str], counts: Any) -> tuple[ShotTable, np.ndarray]:
         codes = parse_preparations(preparations, len(self.qubits))
-        table = shot_table(counts, len(self.qubits), num_circuits=len(codes))
-        return drift_report(self._record, table, codes, tolerance)
+        return shot_table(counts, len(self.qubits), num_circuits=len(codes)), codes
 
     def __repr__(self) -> str:
         return as_text(self._record)
@@ -253,14 +286,11 @@ class Calibration:
         return as_html(self._record)
 
     def __json_encode__(self) -> dict[str, Any]:
-        meta, arrays = file_format.encode(self._record)
-        header = {"format": FORMAT, "kind": file_format.KIND, "version": file_format.VERSION}
-        return {**header, "meta": meta, "arrays": arrays}
+        return file_format.to_mapping(self._record)
 
     @classmethod
     def __json_decode__(cls, value: dict[str, Any]) -> Calibration:
-        check_header(value, "The JSON", file_format.KIND, file_format.VERSION)
-        return cls(file_format.decode(value["meta"], value["arrays"], "The JSON"))
+        return cls(file_format.from_mapping(value))
 
 
 def announce(record: Record) -> Calibration:
@@ -268,8 +298,3 @@ def announce(record: Record) -> Calibration:
     for note in record.warnings:
         warn(note, CalibrationWarning)
     return Calibration(record)
-
-
-def _check_tolerance(tolerance: float) -> None:
-    if not 0 <= tolerance < 1:
-        raise ValueError(f"tolerance is a probability, from 0 to 1, not {tolerance!r}.")

@@ -1,8 +1,8 @@
 """The coordinates in which detectors are fitted.
 
 Each qubit has the four operators |0><0|, X, Y and |1><1|, as digits 0 to 3. A POVM element is a
-real combination of their products, the *terms*. Terms without X or Y are the assignment matrix;
-the others are coherent errors on the qubits that carry an X or a Y.
+real combination of their products, the *components*. Those without X or Y are the assignment
+matrix; the others are coherent errors on the qubits that carry an X or a Y.
 """
 
 from functools import cache, reduce
@@ -19,26 +19,35 @@ _TO_PAULI = np.array([[0.5, 0, 0, 0.5], [0, 1, 0, 0], [0, 0, 1, 0], [0.5, 0, 0, 
 
 
 @cache
-def terms_to_pauli(qubits: int) -> np.ndarray:
-    """``[term, Pauli]``: each term's expansion in Pauli strings."""
+def component_paulis(qubits: int) -> np.ndarray:
+    """``[component, Pauli]``: each component's expansion in Pauli strings."""
     return reduce(np.kron, [_TO_PAULI] * qubits)
 
 
 @cache
-def term_matrices(qubits: int) -> np.ndarray:
-    """``[term, 2 d²]``: each term as a matrix, viewed as real numbers."""
-    return from_pauli(terms_to_pauli(qubits)).reshape(4**qubits, -1).view(float)
+def component_matrices(qubits: int) -> np.ndarray:
+    """``[component, 2 d²]``: each component as a matrix, viewed as real numbers."""
+    return from_pauli(component_paulis(qubits)).reshape(4**qubits, -1).view(float)
 
 
 @cache
 def coherent_places(qubits: int) -> np.ndarray:
-    """``bool[term, qubit]``: where a term, or equally a Pauli string, has an X or a Y."""
+    """``bool[component, qubit]``: where a component, or equally a Pauli string, has an X or a Y."""
     return np.isin(digits(np.arange(4**qubits), 4, qubits), (1, 2))
 
 
-def terms_within(coherent: np.ndarray) -> np.ndarray:
-    """``bool[term]``: the terms that are coherent on none but the marked qubits."""
+def components_within(coherent: np.ndarray) -> np.ndarray:
+    """``bool[component]``: the components that are coherent on none but the marked qubits."""
     return ~(coherent_places(len(coherent)) & ~coherent).any(axis=1)
+
+
+terms_to_pauli, terms_within = component_paulis, components_within
+
+
+def coefficients_of(povm: np.ndarray) -> np.ndarray:
+    """``[outcome, component]``: a POVM in these coordinates."""
+    expansion = component_paulis(num_qubits(len(povm)))
+    return to_pauli(povm) @ expansion.T / (len(povm) * np.vecdot(expansion, expansion))
 
 
 def prepared_vectors(preparations: np.ndarray, excited: Excited = 0.0) -> list[np.ndarray]:
@@ -79,8 +88,8 @@ def rotated_qubits(preparations: np.ndarray) -> np.ndarray:
 def is_complete(preparations: np.ndarray) -> bool:
     """Whether the rows determine a detector, classical on the qubits that stay in basis states."""
     rows = preparations[distinct_rows(preparations)[0]]
-    terms = terms_within(rotated_qubits(rows))
-    if len(rows) < terms.sum():
+    components = components_within(rotated_qubits(rows))
+    if len(rows) < components.sum():
         return False
-    design = features(rows)[:, terms]
+    design = features(rows)[:, components]
     return bool(np.linalg.eigvalsh(design.T @ design)[0] > 1e-9)

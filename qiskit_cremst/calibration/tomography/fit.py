@@ -11,10 +11,15 @@ import scipy
 
 from ...core.rows import distinct_rows
 from ...core.shots import ShotTable
-from .basis import features, rotated_qubits, terms_within
+from .basis import components_within, features, rotated_qubits
 from .evidence import Evidence, select_coherent, weigh_evidence
 from .likelihood import fit_povms
 from .uncertainty import DetectorUncertainty
+
+# Below this, a cell's share of Pearson's statistic is far from a χ².
+_LEAST_EXPECTED_COUNT = 5
+# For one cluster, so that a steady device of a hundred is called unsteady once in a thousand runs.
+_FALSE_DISPERSION_RATE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,31 +69,36 @@ def fit_detector(
 
     Args:
         tally: The counts.
-        coherent: The qubits that keep coherent terms, which are then shrunk by their evidence.
-            ``None`` gives the plain maximum-likelihood fit of all terms.
+        coherent: The qubits that keep coherent components, which are then shrunk by their evidence.
+            ``None`` gives the plain maximum-likelihood fit of all components.
     """
     if coherent is None:
-        terms = terms_within(rotated_qubits(tally.preparations))
-        omitted = np.zeros((tally.counts.shape[1], len(terms)))
-        prior = np.where(terms, np.inf, omitted)
+        components = components_within(rotated_qubits(tally.preparations))
+        omitted = np.zeros((tally.counts.shape[1], len(components)))
+        prior = np.where(components, np.inf, omitted)
     else:
-        terms = terms_within(coherent)
-        prior = np.where(terms, tally.evidence.prior, 0)
-        omitted = np.where(terms, 0, tally.evidence.suspected)
+        components = components_within(coherent)
+        prior = np.where(components, tally.evidence.prior, 0)
+        omitted = np.where(components, 0, tally.evidence.suspected)
     counts = tally.counts / tally.dispersion
-    design = features(tally.preparations)[:, terms]
-    povms, converged = fit_povms(design, terms, counts[None], precision=1 / prior[:, terms])
+    design = features(tally.preparations)[:, components]
+    povms, converged = fit_povms(
+        design, components, counts[None], precision=1 / prior[:, components]
+    )
     return DetectorUncertainty(povms[0], tally.preparations, counts, prior, omitted), converged[0]
 
 
 def _dispersion(by_circuit: np.ndarray, pooled: np.ndarray, row: np.ndarray) -> float:
-    """Pearson's χ² per degree of freedom between repeats, where it is clearly above 1."""
+    """Pearson's χ² per degree of freedom between repeats, where it is clearly above 1.
+
+    It is ``Σ (n − e)² / e`` over circuits and outcomes, with e the circuit's share of its pool.
+    """
     shots, pooled_shots = by_circuit.sum(axis=1, keepdims=True), pooled.sum(axis=1, keepdims=True)
     rates, share = (pooled / pooled_shots)[row], shots / pooled_shots[row]
     expected = shots * rates
-    reliable = expected >= 5
+    reliable = expected >= _LEAST_EXPECTED_COUNT
     statistic = np.sum((by_circuit - expected)[reliable] ** 2 / expected[reliable])
     freedom = np.sum(((1 - share) * (1 - rates))[reliable])
-    if freedom < 1 or scipy.special.chdtrc(freedom, statistic) > 1e-5:
+    if freedom < 1 or scipy.special.chdtrc(freedom, statistic) > _FALSE_DISPERSION_RATE:
         return 1.0
     return float(statistic / freedom)

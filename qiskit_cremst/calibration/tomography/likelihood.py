@@ -1,4 +1,13 @@
-"""Maximum-likelihood POVMs, a batch at a time.
+r"""Maximum-likelihood POVMs, a batch at a time.
+
+With the counts n of outcome o on the prepared state ρ of row r, the fit maximises
+
+.. math::
+    \sum_{r, o} n_{r o} \log \operatorname{tr}(M_o \rho_r)
+    - \tfrac12 \sum_{o, k} \lambda_{o k} (c_{o k} - \mu_{o k})^2,
+
+where c are the coefficients of the element M in the components k, and μ and λ the means and
+inverse variances of their prior. With λ = 0 this is the paper's detector tomography.
 
 The elements are ``V_o† V_o``, where the stacked ``V_o`` are the Q factor of a free matrix. Every
 point of the search is therefore a valid POVM.
@@ -9,18 +18,21 @@ import numpy as np
 from ...core.lbfgs import minimise
 from ...core.pauli import num_qubits
 from ...core.povm import dagger, nearby_povm
-from .basis import term_matrices
+from .basis import component_matrices
 
 
-def povms_from_terms(coefficients: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """``[..., outcome, d, d]`` from coefficients ``[..., outcome, kept term]``."""
+def povms_from_components(coefficients: np.ndarray, components: np.ndarray) -> np.ndarray:
+    """``[..., outcome, d, d]`` from coefficients ``[..., outcome, kept component]``."""
     size = coefficients.shape[-2]
-    entries = coefficients @ term_matrices(num_qubits(size))[terms]
+    entries = coefficients @ component_matrices(num_qubits(size))[components]
     return entries.view(complex).reshape(*coefficients.shape[:-1], size, size)
 
 
+povms_from_terms = povms_from_components
+
+
 def least_squares(design: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Unconstrained coefficients ``[..., outcome, term]`` from counts ``[..., row, outcome]``."""
+    """Free coefficients ``[..., outcome, component]`` from counts ``[..., row, outcome]``."""
     shots = counts.sum(axis=-1)
     if design.shape[0] == design.shape[1]:
         return (counts / shots[..., None]).swapaxes(-1, -2) @ np.linalg.inv(design).T
@@ -30,25 +42,27 @@ def least_squares(design: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 def fit_povms(
     design: np.ndarray,
-    terms: np.ndarray,
+    components: np.ndarray,
     counts: np.ndarray,
     *,
     precision: np.ndarray | None = None,
+    centre: np.ndarray | float = 0.0,
     tolerance: float = 0.01,
     max_evaluations: int = 5000,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The most likely POVMs, and whether each fit converged.
 
     Args:
-        design: ``[row, kept term]``, the features of the preparations.
-        terms: ``bool[4^n]``, the kept terms: all that are coherent within some set of qubits.
+        design: ``[row, kept component]``, the features of the preparations.
+        components: ``bool[4^n]``, the kept ones: all that are coherent within some set of qubits.
         counts: ``[batch, row, outcome]``. A row without shots is allowed.
-        precision: ``[outcome, kept term]``, the inverse variances of a zero-mean Gaussian prior.
+        precision: ``[outcome, kept component]``, the inverse variances of a Gaussian prior.
+        centre: ``[outcome, kept component]``, its means: 0 but where the preparations show nothing.
         tolerance: The gain in log-likelihood that counts as none.
         max_evaluations: When to give up.
     """
     size = counts.shape[-1]
-    matrices = term_matrices(num_qubits(size))[terms]
+    matrices = component_matrices(num_qubits(size))[components]
     extract = np.ascontiguousarray((matrices / np.vecdot(matrices, matrices)[:, None]).T)
     observed = np.ascontiguousarray(counts.swapaxes(1, 2))
     shots = observed.sum(axis=1, keepdims=True)
@@ -71,7 +85,7 @@ def fit_povms(
         # The probabilities add up to 1, so the shots drop out; subtracting them saves digits.
         pull = (shots[problems] - seen / probabilities).reshape(-1, len(design)) @ design
         if precision is not None:
-            shaped = coefficients.reshape(-1, *precision.shape)
+            shaped = coefficients.reshape(-1, *precision.shape) - centre
             value += (precision * shaped**2).sum(axis=(1, 2)) / 2
             pull += (precision * shaped).reshape(pull.shape)
         force = (2 * pull @ extract.T).view(complex).reshape(roots.shape)
@@ -82,7 +96,7 @@ def fit_povms(
         free -= isometry @ np.where(below, dagger(overlap), overlap)
         return value, (free @ whitener).reshape(len(points), -1).view(float)
 
-    start = _starting_roots(design, terms, counts, precision)
+    start = _starting_roots(design, components, counts, precision, centre)
     found = minimise(
         objective,
         start.reshape(len(counts), -1).view(float),
@@ -91,17 +105,25 @@ def fit_povms(
         first_step=1e-3,
     )
     coefficients = unpack(found.points)[2].reshape(len(counts), size, -1)
-    return povms_from_terms(coefficients, terms), found.converged
+    return povms_from_components(coefficients, components), found.converged
 
 
 def _starting_roots(
-    design: np.ndarray, terms: np.ndarray, counts: np.ndarray, precision: np.ndarray | None
+    design: np.ndarray,
+    components: np.ndarray,
+    counts: np.ndarray,
+    precision: np.ndarray | None,
+    centre: np.ndarray | float,
 ) -> np.ndarray:
     """Square roots of the least-squares elements, lifted off the boundary, where a fit sticks."""
-    coefficients = least_squares(design, counts)
+    shown = design.any(axis=0)
+    estimate = least_squares(design[:, shown], counts)
     if precision is not None:
-        information = counts.shape[-1] * counts.sum(axis=-1) @ design**2
-        coefficients = coefficients / (1 + precision / information[:, None, :])
+        information = counts.shape[-1] * counts.sum(axis=-1) @ design[:, shown] ** 2
+        estimate = estimate / (1 + precision[:, shown] / information[:, None, :])
+    coefficients = np.zeros((*estimate.shape[:-1], len(shown))) + centre
+    coefficients[..., shown] = estimate
+    # A fraction of the largest standard error that a probability can have.
     floor = 0.3 / np.sqrt(counts.sum(axis=(1, 2)))[:, None, None]
-    elements = nearby_povm(povms_from_terms(coefficients, terms), floor)
+    elements = nearby_povm(povms_from_components(coefficients, components), floor)
     return np.ascontiguousarray(dagger(np.linalg.cholesky(elements)))
