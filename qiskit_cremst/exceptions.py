@@ -19,6 +19,7 @@ __all__ = [
     "ExecutionError",
     "FileFormatError",
     "MissingSettingError",
+    "PrecisionWarning",
     "StaleCalibrationWarning",
 ]
 
@@ -71,6 +72,10 @@ class BlindDirectionWarning(CremstWarning):
 
 class ConvergenceWarning(CremstWarning):
     """A fit or a Markov chain stopped before it had converged."""
+
+
+class PrecisionWarning(CremstWarning):
+    """An estimator's error bar is larger than the precision that was asked for."""
 
 
 class AmbiguousFileWarning(CremstWarning):
