@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
+from qiskit.quantum_info import PauliLindbladMap
 
 from ..arguments import Seed, check_qubits
 from ..core.labels import parse_preparations
@@ -23,6 +24,7 @@ from ..model import ReadoutModel
 from . import file_format
 from .design import Stage
 from .drift import DEFAULT_TOLERANCE, DriftReport, drift_report, run_check
+from .lindblad import twirled_map
 from .options import DESIGN_OPTIONS, options_without, parse_options
 from .record import Link, Origin, Record
 from .refresh import fit_refresh, refresh_stage, run_refresh
@@ -198,6 +200,20 @@ class Calibration:
         """
         pairs = zip(self._record.uncertainties, self.model.classical().povms, strict=True)
         return Calibration(self._record.with_detectors([fit.classical(m) for fit, m in pairs]))
+
+    def to_pauli_lindblad_map(
+        self, num_qubits: int, *, qubits: Iterable[int] | None = None
+    ) -> PauliLindbladMap:
+        """The errors that measurement twirling leaves, for qiskit-mitigation's ZNE, PEA and PEC.
+
+        Pass it to their ``postprocess`` as ``measure_noise_data``. It has an X generator for each
+        subset of each cluster. A qubit that is not calibrated has none, so it is not corrected.
+
+        Args:
+            num_qubits: The width of the transpiled circuit, whose qubit q is physical qubit q.
+            qubits: The calibrated qubits to keep. The default is all of them.
+        """
+        return twirled_map(self.model, num_qubits, qubits)
 
     def refreshed(
         self,
