@@ -1,8 +1,6 @@
-"""Sizes and build times of the designs, as Markdown. Run with ``python -m benchmarks.designs``."""
+"""Sizes of the designs, as Markdown. Run with ``python -m benchmarks.designs``."""
 
-import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from math import comb
 
@@ -31,23 +29,9 @@ BEST_KNOWN = {
 MAX_VERIFIED_SETS = 200_000_000
 
 
-def timed(build: Callable[..., np.ndarray], *arguments: int) -> tuple[np.ndarray, float]:
-    start = time.perf_counter()
-    return build(*arguments), time.perf_counter() - start
-
-
-def built_cold(build: Callable[..., np.ndarray], *arguments: int) -> tuple[np.ndarray, float]:
-    """A design and its seconds, from a process of its own so that nothing is cached."""
-    with ProcessPoolExecutor(1) as process:
-        return process.submit(timed, build, *arguments).result()
-
-
-def verdict(verify: Callable[..., bool], design: np.ndarray, strength: int, *more: int) -> str:
-    if comb(design.shape[1], strength) > MAX_VERIFIED_SETS:
-        return "too large"
-    if not verify(design, strength, *more):
+def check(verify: Callable[..., bool], design: np.ndarray, strength: int, *more: int) -> None:
+    if comb(design.shape[1], strength) <= MAX_VERIFIED_SETS and not verify(design, strength, *more):
         raise SystemExit(f"The design {design.shape} of strength {strength} is not valid.")
-    return "yes"
 
 
 def print_row(*cells: object) -> None:
@@ -60,26 +44,24 @@ def print_header(*titles: str) -> None:
 
 
 def print_hash_families() -> None:
-    print_header("Strength", "Columns", "Functions", "Paper", "Circuits", "Seconds", "Verified")
+    print_header("Strength", "Columns", "Functions", "Paper", "Circuits")
     for strength, columns in product((2, 3, 4), (16, 50, 100, 156, 1000)):
-        family, seconds = built_cold(perfect_hash_family, columns, strength)
+        family = perfect_hash_family(columns, strength)
+        check(is_perfect_hash_family, family, strength)
         print_row(
             strength,
             columns,
             len(family),
             PAPER.get((strength, columns), ""),
             len(hash_family_rows(family, strength)),
-            f"{seconds:.1f}",
-            verdict(is_perfect_hash_family, family, strength),
         )
 
 
 def print_covering_arrays() -> None:
-    print_header(
-        "Strength", "Symbols", "Columns", "Rows", "Best known", "Ratio", "Seconds", "Verified"
-    )
+    print_header("Strength", "Symbols", "Columns", "Rows", "Best known", "Ratio")
     for strength, symbols, columns in product((2, 3, 4), (3, 4), (16, 100, 156, 1000)):
-        array, seconds = built_cold(covering_array, columns, strength, symbols)
+        array = covering_array(columns, strength, symbols)
+        check(is_covering_array, array, strength, symbols)
         best = BEST_KNOWN.get((strength, symbols), {}).get(columns)
         print_row(
             strength,
@@ -88,8 +70,6 @@ def print_covering_arrays() -> None:
             len(array),
             best or "",
             f"{len(array) / best:.2f}" if best else "",
-            f"{seconds:.1f}",
-            verdict(is_covering_array, array, strength, symbols),
         )
 
 
