@@ -13,7 +13,9 @@ import numpy as np
 # Takes points [b, n] and their problems' indices [b]; returns values [b] and gradients [b, n].
 Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
+# Single steps gain erratically, so convergence is judged over as many as the memory holds.
 _WINDOW = 8
+# Armijo's condition: a step must gain this share of what its slope promises.
 _SUFFICIENT_DECREASE = 1e-4
 
 
@@ -23,7 +25,6 @@ class Minimum:
 
     points: np.ndarray
     converged: np.ndarray
-    evaluations: int
 
 
 def minimise(
@@ -33,7 +34,6 @@ def minimise(
     tolerance: float,
     max_evaluations: int,
     first_step: float,
-    memory: int = 8,
 ) -> Minimum:
     """Minimise until a window of accepted steps gains less than ``tolerance`` in total.
 
@@ -43,17 +43,17 @@ def minimise(
     result, converged = start.copy(), np.zeros(len(start), bool)
     active, point = np.arange(len(start)), start
     value, gradient = objective(point, active)
-    history: deque[tuple[np.ndarray, ...]] = deque(maxlen=memory)
+    history: deque[tuple[np.ndarray, ...]] = deque(maxlen=_WINDOW)
     scale = first_step / np.sqrt(np.maximum(_dot(gradient, gradient), 1e-20))
     length = np.ones_like(scale)
     gains = np.full((len(start), _WINDOW), np.inf)
-    evaluations = 1
-    while len(active) and evaluations < max_evaluations:
+    for _ in range(max_evaluations - 1):
+        if not len(active):
+            break
         step = _direction(gradient, history, scale)
         step *= -length
         trial = point + step
         trial_value, trial_gradient = objective(trial, active)
-        evaluations += 1
         slope = _dot(gradient, step)[:, 0]
         accepted = trial_value <= value + _SUFFICIENT_DECREASE * np.minimum(slope, 0)
         gains[accepted] = np.column_stack([gains[:, 1:], value - trial_value])[accepted]
@@ -77,9 +77,9 @@ def minimise(
             active, point, gradient, value, scale, length, gains = (
                 array[~done] for array in (active, point, gradient, value, scale, length, gains)
             )
-            history = deque((tuple(part[~done] for part in pair) for pair in history), memory)
+            history = deque((tuple(part[~done] for part in pair) for pair in history), _WINDOW)
     result[active] = point
-    return Minimum(result, converged, evaluations)
+    return Minimum(result, converged)
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -8,22 +8,29 @@ from functools import lru_cache
 
 import numpy as np
 
-from .pauli import PAULI_LETTERS, PREPARATION_LETTERS, PREPARATION_VECTORS, kron_rows, pauli_weights
+from . import pauli
 
-PROJECTOR_LETTERS = PREPARATION_LETTERS[:6]
-_VECTORS = dict(zip(PAULI_LETTERS, np.eye(4), strict=True))
-_VECTORS |= dict(zip(PROJECTOR_LETTERS, PREPARATION_VECTORS / 2, strict=False))
+PROJECTOR_LETTERS = pauli.PREPARATION_LETTERS[:6]
+_VECTORS = dict(zip(pauli.PAULI_LETTERS, np.eye(4), strict=True))
+_VECTORS |= dict(zip(PROJECTOR_LETTERS, pauli.PREPARATION_VECTORS / 2, strict=False))
 # The plain basis in which each letter is diagonal, and -1 for the identity.
 NATURAL_BASIS = {letter: int(np.flatnonzero(vector)[-1]) - 1 for letter, vector in _VECTORS.items()}
 
-# A term: its factors as (cluster index, letters), by ascending cluster.
-Term = tuple[tuple[int, str], ...]
+# One factor of a term, as its cluster's index and its letters.
+Part = tuple[int, str]
+# A product in an observable: its factors, by ascending cluster.
+Term = tuple[Part, ...]
+
+
+def clusters_of(term: Term) -> tuple[int, ...]:
+    """The indices of a term's clusters."""
+    return tuple(index for index, _ in term)
 
 
 @lru_cache(maxsize=4096)
 def pauli_expansion(letters: str) -> np.ndarray:
     """The factor's coefficient for each Pauli string."""
-    return kron_rows([_VECTORS[letter] for letter in letters])
+    return pauli.kron_rows([_VECTORS[letter] for letter in letters])
 
 
 def weight(letters: str) -> int:
@@ -39,7 +46,7 @@ def natural_setting(letters: str) -> np.ndarray:
 def is_natural(letters: str, settings: np.ndarray) -> np.ndarray:
     """``bool[setting]``: whether an ideal detector measures the factor there."""
     wanted = np.array([NATURAL_BASIS[letter] for letter in letters])
-    return ((settings % 3 == wanted) | (wanted < 0)).all(axis=1)
+    return ((pauli.plain_basis(settings) == wanted) | (wanted < 0)).all(axis=1)
 
 
 def eigenvalues(letters: str, settings: np.ndarray) -> np.ndarray:
@@ -47,15 +54,16 @@ def eigenvalues(letters: str, settings: np.ndarray) -> np.ndarray:
     factors = []
     for letter, bases in zip(letters, settings.T, strict=True):
         vector = _VECTORS[letter]
-        signs = np.where(bases[:, None] < 3, [1, -1], [-1, 1])
+        signs = np.where(pauli.is_flipped(bases)[:, None], [-1, 1], [1, -1])
         factors.append(vector[0] + vector[1:].sum() * signs)
-    return kron_rows(factors) * is_natural(letters, settings)[:, None]
+    return pauli.kron_rows(factors) * is_natural(letters, settings)[:, None]
 
 
 @lru_cache(maxsize=4096)
 def likely_squares(letters: str) -> np.ndarray:
     """``[Pauli]``: a generous guess at each string's squared value, to weigh what a dual misses.
 
-    Few of a state's long strings can be large, so each letter beyond the factor's own halves it.
+    Few of a state's long strings can be large, so each letter beyond the factor's halves it.
+    Random product states give a third for each letter.
     """
-    return 0.5 ** np.maximum(pauli_weights(len(letters)) - weight(letters), 0)
+    return 0.5 ** np.maximum(pauli.pauli_weights(len(letters)) - weight(letters), 0)

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import TypeVar
 
 _Item = TypeVar("_Item")
@@ -11,20 +11,16 @@ DELAY_SECONDS = 2.0
 
 
 def track(
-    iterable: Iterable[_Item], *, total: int | None, description: str, enabled: bool
-) -> Iterator[_Item]:
+    iterable: Iterable[_Item], *, total: int | None = None, description: str, enabled: bool
+) -> Iterable[_Item]:
     """The items, with a bar in a terminal or a notebook once they take more than two seconds."""
     if not enabled or not _is_watched():
-        yield from iterable
-        return
+        return iterable
     with warnings.catch_warnings():
         # Without ipywidgets, tqdm warns and falls back on a text bar, which serves as well.
         warnings.filterwarnings("ignore", message="IProgress not found")
         from tqdm.auto import tqdm
-    with tqdm(total=total, desc=description, delay=DELAY_SECONDS, leave=False) as bar:
-        for item in iterable:
-            yield item
-            bar.update()
+    return tqdm(iterable, total=total, desc=description, delay=DELAY_SECONDS, leave=False)
 
 
 def _is_watched() -> bool:

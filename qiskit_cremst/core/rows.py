@@ -17,3 +17,10 @@ def distinct_rows(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         keys, bound = keys * base + column, bound * base
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return first, inverse
+
+
+def find_rows(rows: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Where each row first stands among some others, or -1."""
+    first, inverse = distinct_rows(np.concatenate([among, rows]))
+    places = first[inverse[len(among) :]]
+    return np.where(places < len(among), places, -1)

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+# Rows are tallied in pieces, and into tables, that fit the processor's cache.
 _CACHED_ROWS = 2**16
 _MOST_BITS_IN_A_PASS = 12
 
@@ -109,24 +110,22 @@ class ShotTable:
             cells = np.repeat(bases.astype(np.min_scalar_type(bases[-1] + size - 1)), lengths)
             cells += self.outcomes(columns, rows)
             weights = None if self.weights is None else self.weights[rows]
-            counts[first : last + 1] += np.bincount(cells, weights, len(lengths) * size).reshape(
-                -1, size
-            )
+            found = np.bincount(cells, weights, len(lengths) * size)
+            counts[first : last + 1] += found.reshape(-1, size)
         return counts
 
     def tallies(self, groups: Sequence[Sequence[int]]) -> Iterator[np.ndarray]:
         """`tally` for each group of columns. Where circuits are long, groups share a pass."""
-        most = (self.packed.shape[1] // self.num_circuits // 8).bit_length()
+        rows = self.packed.shape[1] // self.num_circuits
+        most = min((rows // 8).bit_length(), _MOST_BITS_IN_A_PASS)
         passes: list[list[Sequence[int]]] = []
         for group in groups:
-            if not passes or sum(map(len, passes[-1])) + len(group) > min(
-                most, _MOST_BITS_IN_A_PASS
-            ):
+            if not passes or sum(map(len, passes[-1])) + len(group) > most:
                 passes.append([])
             passes[-1].append(group)
-        for own in passes:
-            counts = self.tally([column for group in own for column in group])
-            for group in own:
+        for shared in passes:
+            counts = self.tally([column for group in shared for column in group])
+            for group in shared:
                 counts = counts.reshape(self.num_circuits, -1, 2 ** len(group))
                 yield counts.sum(axis=1)
                 counts = counts.sum(axis=2)

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cache
-
-import numpy as np
 
 from ..calibration.record import Record
 from ..calibration.result import Calibration
 from ..calibration.tomography.response import Response
+from ..core.cache import Cache
 from ..core.local_operators import Term
 from ..model import ReadoutModel
-from .methods.flips import tomography_settings
-from .methods.linear.sparse_dual import SettingSample, SparseDuals
 
 
 class Tiling:
-    """The clusters' responses, and what is derived from them alone. Clusters go by their index."""
+    """The clusters and their responses. Clusters go by their index.
+
+    Attributes:
+        column: Each qubit's column in a plan.
+        derived: What methods have worked out from the responses alone.
+    """
 
     def __init__(self, source: Calibration | ReadoutModel) -> None:
         self.source = source
@@ -33,13 +34,9 @@ class Tiling:
                 "one with Calibration.load, and another package's with ReadoutModel.from_mitigator."
             )
         self.qubits, self.clusters = source.qubits, self.model.clusters
-        self._place = {
-            qubit: (index, position)
-            for index, cluster in enumerate(self.clusters)
-            for position, qubit in enumerate(cluster)
-        }
-        self.sparse_duals = cache(self._sparse_duals)
-        self.tomography_settings = cache(self._tomography_settings)
+        self.column = {qubit: column for column, qubit in enumerate(self.qubits)}
+        self._place = {q: (k, c.index(q)) for k, c in enumerate(self.clusters) for q in c}
+        self.derived: Cache = Cache(1024 * len(self.clusters))
 
     def __reduce__(self) -> tuple:
         # The caches stay behind, so that plans and mitigators can go to other processes.
@@ -56,9 +53,22 @@ class Tiling:
                     "observable.apply_layout(circuit.layout), or calibrate this qubit."
                 )
             index, position = self._place[qubit]
-            own = factors.get(index) or "I" * len(self.clusters[index])
-            factors[index] = own[:position] + letter + own[position + 1 :]
+            held = factors.get(index) or "I" * len(self.clusters[index])
+            factors[index] = held[:position] + letter + held[position + 1 :]
         return tuple(sorted(factors.items()))
+
+    def letters(self, term: Term) -> dict[int, str]:
+        """The letter on each qubit that a term acts on; the inverse of `term`."""
+        clusters = self.clusters
+        return {clusters[k][j]: c for k, letters in term for j, c in enumerate(letters) if c != "I"}
+
+    def general(self, term: Term) -> Term:
+        """A term's factors on the clusters that are not direct."""
+        return tuple(part for part in term if not self.responses[part[0]].is_direct)
+
+    def columns(self, index: int) -> list[int]:
+        """Where a cluster's qubits stand in a plan."""
+        return [self.column[qubit] for qubit in self.clusters[index]]
 
     def qubits_of(self, term: Term) -> list[int]:
         """The qubits of a term's connected cluster."""
@@ -66,29 +76,9 @@ class Tiling:
 
     def describe(self, term: Term) -> str:
         """A term as text, such as ``X2 Z7``."""
-        letters = zip(self.qubits_of(term), "".join(own for _, own in term), strict=True)
-        named = [
-            f"{letter}{qubit}" if letter in "XYZ" else f"|{letter}><{letter}|{qubit}"
-            for qubit, letter in sorted(letters)
-            if letter != "I"
-        ]
+        letters = sorted(self.letters(term).items())
+        named = [f"{c}{qubit}" if c in "XYZ" else f"|{c}><{c}|{qubit}" for qubit, c in letters]
         return " ".join(named[:12]) + " ..." * (len(named) > 12)
-
-    def sample(self, term: Term) -> SettingSample:
-        """The random sequence of settings for a term's non-direct clusters."""
-        general = [
-            (index, letters) for index, letters in term if not self.responses[index].is_direct
-        ]
-        return SettingSample.draw(
-            [self.sparse_duals(index).standard(letters) for index, letters in general],
-            [min(self.clusters[index]) for index, _ in general],
-        )
-
-    def _sparse_duals(self, index: int) -> SparseDuals:
-        return SparseDuals(self.responses[index])
-
-    def _tomography_settings(self, index: int, may_repeat: bool) -> np.ndarray:
-        return tomography_settings(self.responses[index], may_repeat=may_repeat)
 
 
 def abridge(items: Iterable[object], most: int = 12) -> str:

@@ -26,7 +26,7 @@ from ..reference import (
 
 def as_array(counts, size):
     return np.array(
-        [[own.get(f"{k:0{size.bit_length() - 1}b}", 0) for k in range(size)] for own in counts]
+        [[found.get(f"{k:0{size.bit_length() - 1}b}", 0) for k in range(size)] for found in counts]
     )
 
 
@@ -80,8 +80,8 @@ def test_the_detector_fit_is_as_likely_as_fiurasek_s_iteration():
         preparations, counts, clusters=[(0, 1)], detector_fit="likelihood"
     ).model.povms[0]
     ours, theirs = (
-        np.sum(seen * np.log(np.einsum("oij,kji->ko", own, states).real + 1e-300))
-        for own in (found, povm)
+        np.sum(seen * np.log(np.einsum("oij,kji->ko", fit, states).real + 1e-300))
+        for fit in (found, povm)
     )
     assert ours == pytest.approx(theirs, abs=0.05)
 

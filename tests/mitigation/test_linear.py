@@ -8,8 +8,7 @@ from qiskit.quantum_info import DensityMatrix, SparsePauliOp, random_density_mat
 
 from qiskit_cremst import Mitigator, PauliData, ReadoutModel, calibrate
 from qiskit_cremst.exceptions import MissingSettingError, StaleCalibrationWarning
-from qiskit_cremst.mitigation.methods.linear import coverage
-from qiskit_cremst.mitigation.methods.linear import estimation as linear
+from qiskit_cremst.mitigation.methods.linear import coverage, pair_products
 from qiskit_cremst.simulation import (
     BlockSampler,
     channel_povm,
@@ -138,7 +137,7 @@ def test_all_pairs_at_once_agree_with_each_term_alone(monkeypatch):
     data = mitigator.plan_correlations(shots=200 * circuits).run(ghz([0, 2, 8, 1], 9), sampler)
     together = mitigator.correlations(data)
     assert together.stds["ZZ"][0, 8] > 0
-    monkeypatch.setattr(linear, "_LEAST_PAIR_TERMS", 10**6)
+    monkeypatch.setattr(pair_products, "LEAST_PAIR_TERMS", 10**6)
     alone = mitigator.correlations(data)
     for name in together.values:
         assert np.allclose(together.values[name], alone.values[name], atol=1e-5)

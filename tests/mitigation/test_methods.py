@@ -53,7 +53,7 @@ def test_exact_counts_give_exact_values(method):
 def test_each_of_the_paper_s_protocols_corrects_its_share():
     model = ReadoutModel([(0, 1), (2,)], [coherent_povm(2, 0.6), flip_povm(0.05, 0.2)])
     state = random_density_matrix(8, 2, seed=3)
-    observables = [pauli(own, [0, 2], 3) for own in labels("XYZ", 2)]
+    observables = [pauli(word, [0, 2], 3) for word in labels("XYZ", 2)]
     data, exact = measure(model, state, labels("XYZ", 3), 10**9), expectations(state, observables)
 
     def error(protocol):
@@ -106,7 +106,7 @@ def test_relabelling_the_qubits_changes_nothing(names, order, method):
         def moved(label, columns=columns):
             return "".join(label[2 - column] for column in reversed(columns))
 
-        counts = [{moved(key): n for key, n in own.items()} for own in data.counts]
+        counts = [{moved(key): n for key, n in found.items()} for found in data.counts]
         qubits = [name[column] for column in columns]
         relabelled = PauliData.from_counts(map(moved, data.bases), counts, qubits=qubits)
         model = ReadoutModel([(name[2], name[0]), (name[1],)], povms)
@@ -121,7 +121,7 @@ def test_one_fit_serves_all_that_need_it_and_values_do_not_pay_for_error_bars(mo
         monkeypatch.setattr(
             f"{STATES}.{module}.fit_state", lambda x: fits.append(x) or state_fit.fit_state(x)
         )
-    observables = [pauli(own, [1, 2]) for own in labels("XYZ", 2)]
+    observables = [pauli(word, [1, 2]) for word in labels("XYZ", 2)]
     mitigator = Mitigator(SCATTERED)
     data = run_plan(SCATTERED, STATE, mitigator.plan(observables, 10**4), seed=0)
     result = mitigator.estimate(data, observables)
@@ -189,7 +189,7 @@ def test_a_dead_qubit_spoils_only_its_own_observables(method, fitted):
     model = ReadoutModel.from_assignment_matrices([np.kron(live, dead), live], [1, 0, 2])
     source = calibration_of(model, 10**5, seed=0, clusters=[(1, 0)]) if fitted else model
     state = random_density_matrix(8, seed=2)
-    observables = [SparsePauliOp(own) for own in ("IZI", "IIX", ["ZIZ", "IYY"], "XIZ")]
+    observables = [SparsePauliOp(word) for word in ("IZI", "IIX", ["ZIZ", "IYY"], "XIZ")]
     mitigator = Mitigator(source, method)
     data = run_plan(model, state, mitigator.plan(observables, 10**6), seed=0)
     with pytest.warns(BlindDirectionWarning, match=r"\[0, 2\] are NaN.*in any basis"):

@@ -24,7 +24,7 @@ from ..execution.support import RemoteSampler, Service
 from ..reference import SCATTERED, calibration_of, ghz, labels, measure, pauli
 
 IDEAL = ReadoutModel.ideal([3, 0])
-BELL = [pauli(own, [0, 3], 4) for own in ("XX", "YY", "ZZ")]
+BELL = [pauli(word, [0, 3], 4) for word in ("XX", "YY", "ZZ")]
 
 
 @pytest.mark.parametrize("method", ["likelihood", "linear"])
@@ -40,7 +40,7 @@ def test_a_plan_is_deterministic_spends_its_budget_and_measures_every_qubit(meth
 def test_a_likelihood_plan_has_just_the_settings_of_the_connected_cluster():
     povms = [coherent_povm(len(cluster), 0.3) for cluster in SCATTERED.clusters]
     mitigator = Mitigator(ReadoutModel(SCATTERED.clusters, povms))
-    plan = mitigator.plan([pauli(own, [1, 2]) for own in labels("XYZ", 2)])
+    plan = mitigator.plan([pauli(word, [1, 2]) for word in labels("XYZ", 2)])
     assert len(plan.bases) == 27
     assert set("".join(plan.bases)) == set("XYZ")
 
@@ -52,8 +52,8 @@ def test_flipped_repeats_are_balanced_across_clusters():
     plan = Mitigator(model).plan([pauli("ZZ", pair) for pair in ([0, 2], [0, 1], [1, 4])])
     letters = np.array([list(basis[::-1]) for basis in plan.bases])
     first, second, both = (
-        np.unique(letters[:, [plan.qubits.index(q) for q in own]], axis=0)
-        for own in ([0, 3], [2, 4], [0, 3, 2, 4])
+        np.unique(letters[:, [plan.qubits.index(q) for q in qubits]], axis=0)
+        for qubits in ([0, 3], [2, 4], [0, 3, 2, 4])
     )
     assert len(first) == len(second) == 18
     assert len(both) == len(plan.bases) == 18**2
@@ -61,7 +61,7 @@ def test_flipped_repeats_are_balanced_across_clusters():
 
 def test_a_likelihood_plan_favours_the_settings_that_a_rotation_moves_the_qubit_to():
     model = ReadoutModel([(0, 2), (1, 3)], [coherent_povm(2, 0.9), coherent_povm(2, 0.7)])
-    observables = [pauli(own, [0, 3], 4) for own in labels("XYZ", 2)]
+    observables = [pauli(word, [0, 3], 4) for word in labels("XYZ", 2)]
     plan, mixed = Mitigator(model).plan(observables, 810_000), np.eye(16) / 16
     shared, even = (
         Mitigator(model, "linear").estimate(measure(model, mixed, plan.bases, shots), observables)
@@ -74,11 +74,14 @@ def test_a_likelihood_plan_favours_the_settings_that_a_rotation_moves_the_qubit_
 def test_circuits_without_a_backend_stay_ready_for_an_ibm_device():
     backend = FakeManilaV2()
     circuit = transpile(ghz([0, 3], 5), backend, initial_layout=range(5), seed_transpiler=0)
-    observables = [pauli(own, [0, 3]).apply_layout(circuit.layout) for own in ("XX", "YY", "ZZ")]
+    observables = [pauli(word, [0, 3]).apply_layout(circuit.layout) for word in ("XX", "YY", "ZZ")]
     mitigator = Mitigator(ReadoutModel.ideal(range(5)), "linear")
     plan = mitigator.plan(observables, 300)
     circuits = plan.circuits(circuit)
-    assert {name for own in circuits for name in own.count_ops()} <= {"barrier", *backend.target}
+    assert {name for built in circuits for name in built.count_ops()} <= {
+        "barrier",
+        *backend.target,
+    }
     data = PauliData.from_counts(plan.bases, StatevectorSampler().run(circuits).result())
     assert mitigator.estimate(data, observables).values == pytest.approx([1, -1, 1])
 
@@ -108,7 +111,7 @@ def test_a_classical_ising_plan_has_two_bases_with_shots_by_their_noise():
 
 
 def test_all_zz_of_a_classical_device_take_one_circuit_however_many_they_are(monkeypatch):
-    monkeypatch.setattr("qiskit_cremst.mitigation.methods.linear.design._MOST_NEEDS", 100)
+    monkeypatch.setattr("qiskit_cremst.mitigation.methods.linear.method._MOST_NEEDS", 100)
     plan = Mitigator(ReadoutModel.ideal(range(30)), "linear").plan_correlations(paulis="Z")
     assert plan.bases == ("Z" * 30,)
 
@@ -132,7 +135,7 @@ def test_every_pair_of_156_qubits_fits_one_plan(method):
 @pytest.mark.parametrize("method", ["likelihood", "linear"])
 def test_too_few_shots_are_refused(method):
     with pytest.raises(ValueError, match=r"too few.*at least"):
-        Mitigator(SCATTERED, method).plan([pauli(own, [0, 1]) for own in labels("XYZ", 2)], 10)
+        Mitigator(SCATTERED, method).plan([pauli(word, [0, 1]) for word in labels("XYZ", 2)], 10)
 
 
 def with_final_measurements(circuit):

@@ -1,4 +1,15 @@
-"""One cluster's detector as a linear map from Pauli vectors to outcome probabilities."""
+r"""One cluster's detector as a linear map from Pauli vectors to outcome probabilities.
+
+With :math:`m_{o,Q} = \operatorname{tr}(M_o Q) / d` and the setting's rotation :math:`U_s`, the Born
+rule (the paper's Eq. 2) and one shot's Fisher information at the maximally mixed state are
+
+.. math::
+    p(o | s) = \sum_Q m_{o,Q} \langle U_s^\dagger Q U_s \rangle = (F_s r)_o , \qquad
+    J_s = F_s^T \operatorname{diag}(q)^{-1} F_s ,
+
+for the Pauli vector r and the outcome rates :math:`q_o = m_{o,I}`. A direction of r is *blind* if
+the mean of :math:`J_s` along it is no more than the calibration's noise alone could give.
+"""
 
 from __future__ import annotations
 
@@ -7,24 +18,20 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from ...core.cache import Cache
 from ...core.local_operators import eigenvalues, natural_setting
-from ...core.pauli import (
-    BASIS_LETTERS,
-    digits,
-    from_pauli,
-    num_qubits,
-    pauli_weights,
-    rotations,
-    to_pauli,
-)
+from ...core.pauli import FLIP, digits, from_pauli, num_qubits, pauli_weights, rotations, to_pauli
 from ...core.povm import assignment_matrix, coherent_size, nearby_povm
 from ...limits import MAX_CLUSTER_SIZE
 from .uncertainty import DetectorUncertainty
 
-# An operator counts as unseen when more than this share of its squared norm is.
+# An operator counts as unseen when more than this share of its squared norm is. A smaller share
+# goes into its variance, and so makes an error bar of up to 0.14.
 BLIND_SHARE = 0.02
+# Below this, 10^10 shots would not tell a Pauli's sign.
 _LEAST_INFORMATION = 1e-10
-_CHANCE_OF_FEIGNED_SIGHT = 1e-6
+# The chance that noise in the calibration passes a blind direction as seen.
+_FALSE_POSITIVE_RATE = 1e-6
 # Flipped bases are worth further circuits where they lower the variance by this factor.
 _WORTHWHILE_GAIN = 1.25
 
@@ -48,6 +55,7 @@ class Response:
         self.size, self.qubits = len(povm), num_qubits(len(povm))
         self.assignment = assignment_matrix(povm)
         self.outcome_rates = np.maximum(self.assignment.mean(axis=1), 1e-14)
+        self._amplitudes: Cache[float] = Cache(1024)
 
     @cached_property
     def coefficients(self) -> np.ndarray:
@@ -73,16 +81,30 @@ class Response:
 
     def direct_amplitude(self, letters: str) -> float:
         """The standard deviation of one shot's estimate of a unit-norm factor, if `is_direct`."""
-        values = eigenvalues(letters, natural_setting(letters)[None])[0]
-        power = (values @ self.inverse_assignment) ** 2 @ self.outcome_rates
-        return float(np.sqrt(power / np.mean(values**2)))
 
-    def redrawn(self, rng: np.random.Generator) -> np.ndarray:
-        """The `coefficients` of a valid detector that the calibration could as well have found."""
+        def amplitude() -> float:
+            values = eigenvalues(letters, natural_setting(letters)[None])[0]
+            power = (values @ self.inverse_assignment) ** 2 @ self.outcome_rates
+            return float(np.sqrt(power / np.mean(values**2)))
+
+        return self._amplitudes.get(letters, amplitude)
+
+    def calibration_variance(self, gradients: np.ndarray) -> np.ndarray:
+        """The variance of ``Σ gradient · δm`` for gradients ``[b, outcome, Pauli]``."""
+        return (
+            self.uncertainty.variance(gradients) if self.uncertainty else np.zeros(len(gradients))
+        )
+
+    def redrawn(self, rng: np.random.Generator, step: float = 1.0) -> np.ndarray:
+        """The `coefficients` of a valid detector that the calibration could as well have found.
+
+        With a ``step`` below 1, they move only that part of the way there.
+        """
         if self.uncertainty is None:
             return self.coefficients
         elements = from_pauli(self.coefficients + self.uncertainty.draw(rng))
-        return to_pauli(nearby_povm(elements, 1e-7)) / self.size
+        found = to_pauli(nearby_povm(elements, 1e-7)) / self.size
+        return self.coefficients + step * (found - self.coefficients)
 
     def whitened(self, settings: np.ndarray) -> np.ndarray:
         """``W[setting, outcome, Pauli]``, with ``W[s]ᵀ W[s]`` the information of one shot."""
@@ -90,7 +112,7 @@ class Response:
 
     def blind_directions(self, settings: np.ndarray) -> np.ndarray:
         """Orthonormal Pauli vectors ``[Pauli, b]`` that these and the plain settings miss."""
-        flipped = settings[(settings > 2).any(axis=1)]
+        flipped = settings[(settings >= FLIP).any(axis=1)]
         if not self.plain_blind.size or not len(flipped):
             return self.plain_blind
         rows = self.whitened(flipped).reshape(-1, self.size**2)
@@ -148,14 +170,14 @@ class Response:
 
     @cached_property
     def _plain_information(self) -> np.ndarray:
-        return self._mean_information(3)
+        return self._mean_information(FLIP)
 
     @cached_property
     def _flipped_information(self) -> np.ndarray:
-        return self._mean_information(len(BASIS_LETTERS))
+        return self._mean_information(2 * FLIP)
 
     @cached_property
-    def _feigned_information(self) -> np.ndarray:
+    def _noise_information(self) -> np.ndarray:
         """``[Pauli]``: a bound on the information that the calibration's noise alone would give."""
         floor = np.full(self.size**2, _LEAST_INFORMATION)
         if self.uncertainty is not None:
@@ -163,7 +185,7 @@ class Response:
             mean, square = noise[:, 0, 1:].mean(axis=0), (noise[:, 0, 1:] ** 2).mean(axis=0)
             # Satterthwaite's degrees of freedom; a string of weight w meets 3^w coefficients.
             freedom = (self.size - 1) * 3 ** pauli_weights(self.qubits)[1:] * mean**2 / square
-            floor[1:] += mean * scipy.special.chdtri(freedom, _CHANCE_OF_FEIGNED_SIGHT) / freedom
+            floor[1:] += mean * scipy.special.chdtri(freedom, _FALSE_POSITIVE_RATE) / freedom
         return floor
 
     def _mean_information(self, letters: int) -> np.ndarray:
@@ -178,8 +200,8 @@ class Response:
         return tensor.reshape(self.size**2, -1)
 
     def _weak_directions(self, information: np.ndarray) -> np.ndarray:
-        """Where the information is no more than the calibration's noise could feign."""
-        floor = self._feigned_information
+        """Where the information is no more than the calibration's noise could give."""
+        floor = self._noise_information
         try:
             np.linalg.cholesky(information - np.diag(floor))
         except np.linalg.LinAlgError:

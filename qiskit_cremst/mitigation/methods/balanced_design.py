@@ -1,4 +1,9 @@
-"""Plans in which every connected cluster sees all its settings equally often."""
+"""Plans in which every connected cluster sees all its settings equally often.
+
+The circuits are the rows of an orthogonal array over GF(3). Where a cluster runs each setting twice
+with different flips, a second array over GF(2) chooses between the two, and the plan is the product
+of both arrays.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +16,11 @@ from ...core.pauli import Z_BASIS
 from ...designs.orthogonal_arrays import orthogonal_array
 from ...limits import MAX_CIRCUITS
 from ..tiling import Tiling
+from .flips import tomography_settings
 
-# Settings are repeated with other flips only while the plan stays this small.
+# Repeats with other flips gain some 10% in variance. They are worth their circuits only in a plan
+# no larger than that of two clusters of four, and while each circuit's shots still give its
+# variance.
 _MOST_CIRCUITS_WITH_REPEATS = 3**8
 _LEAST_SHOTS_WITH_REPEATS = 20
 _ONE_QUBIT = np.arange(3, dtype=np.uint8)[:, None]
@@ -34,29 +42,22 @@ def balanced_bases(
             do for a state fit.
     """
     index_of: dict[_Unit, int] = {}
-    groups = {
-        tuple(
-            index_of.setdefault(unit, len(index_of))
-            for unit in _units(tiling, term, whole_clusters)
-        )
-        for term in terms
-    }
-    column = {qubit: place for place, qubit in enumerate(tiling.qubits)}
+    units = (_units(tiling, term, whole_clusters) for term in terms)
+    groups = {tuple(index_of.setdefault(unit, len(index_of)) for unit in term) for term in units}
     with_repeats = min(_MOST_CIRCUITS_WITH_REPEATS, shots // _LEAST_SHOTS_WITH_REPEATS)
     for may_repeat, max_rows in ((True, with_repeats), (False, MAX_CIRCUITS)):
         tables = [
-            tiling.tomography_settings(index, may_repeat) if position is None else _ONE_QUBIT
+            tomography_settings(tiling, index, may_repeat) if position is None else _ONE_QUBIT
             for index, position in index_of
         ]
         if may_repeat and all(len(table) == 3 ** table.shape[1] for table in tables):
             continue
         rows = _balanced_rows(tables, groups, max_rows)
         if rows is not None:
-            codes = np.full((len(rows), len(column)), Z_BASIS, np.uint8)
+            codes = np.full((len(rows), len(tiling.qubits)), Z_BASIS, np.uint8)
             for (index, position), table, levels in zip(index_of, tables, rows.T, strict=True):
-                cluster = tiling.clusters[index]
-                qubits = cluster if position is None else [cluster[position]]
-                codes[:, [column[qubit] for qubit in qubits]] = table[levels]
+                columns = tiling.columns(index)
+                codes[:, columns if position is None else [columns[position]]] = table[levels]
             return codes
     return None
 

@@ -11,6 +11,7 @@ from .interface import Design
 
 # A circuit's variance is unknown with fewer shots.
 LEAST_SHOTS = 2
+# Up to so many circuits keep their exact shares, at the price of a job each.
 _FEW_CIRCUITS = 8
 
 
@@ -33,13 +34,12 @@ def all_z(tiling: Tiling, shots: int) -> Design:
 
 def evenly(codes: np.ndarray | None, shots: int) -> Design:
     """All the shots, as equal as can be."""
-    check_size(codes, shots, 1)
-    assert codes is not None
+    codes = check_size(codes, shots, 1)
     return Design(codes, shots // len(codes) + (np.arange(len(codes)) < shots % len(codes)))
 
 
-def check_size(codes: np.ndarray | None, shots: int, least: int) -> None:
-    """Refuse too many circuits, which ``None`` stands for, or too few shots for each."""
+def check_size(codes: np.ndarray | None, shots: int, least: int) -> np.ndarray:
+    """The codes, unless they are too many, which ``None`` stands for, or the shots too few."""
     if codes is None or len(codes) > MAX_CIRCUITS:
         raise ValueError(
             f"These observables need more than the limit of {MAX_CIRCUITS:,} circuits. Plan for "
@@ -47,10 +47,14 @@ def check_size(codes: np.ndarray | None, shots: int, least: int) -> None:
         )
     if shots < least * len(codes):
         raise TooFewShots(shots, len(codes), least * len(codes))
+    return codes
 
 
 def whole_shots(shares: np.ndarray, shots: int) -> np.ndarray:
-    """All the shots, in few distinct numbers, since an IBM job takes only one."""
+    """All the shots, in few distinct numbers, since an IBM job takes only one.
+
+    A circuit's shots then lie within about √2 of its share, which costs about 4% in variance.
+    """
     ideal = shares / shares.sum() * (shots - LEAST_SHOTS * len(shares)) + LEAST_SHOTS
     whole = np.floor(ideal).astype(np.int64)
     if len(shares) > _FEW_CIRCUITS:

@@ -1,23 +1,37 @@
-"""One cluster's detector under the settings of one data set."""
+r"""One cluster's detector under the settings of one data set, and its duals.
+
+With :math:`F_s` the response to the Pauli vector, q the outcome rates of the maximally mixed state
+and :math:`N_s` the shots, the dual of the Pauli vector t that has the least variance is
+
+.. math::
+    D(s, o) = \frac{N_s}{q_o} \big(F_s (J + \lambda)^{-1} t\big)_o , \qquad
+    J = \sum_s N_s F_s^T \operatorname{diag}(q)^{-1} F_s .
+
+J is the Fisher information. At λ = 0 this is weighted least squares, and the dual is exact. At
+λ > 0 it minimises the squared bias plus λ times the variance.
+"""
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
 from ....calibration.tomography.response import Response
+from ....core.cache import Cache
 from ....core.local_operators import eigenvalues, likely_squares, pauli_expansion
-from ....core.pauli import pauli_weights
+from ....core.pauli import pauli_weights, plain_basis
 from ....core.rows import distinct_rows
 
 # Shots enter the duals rounded to half octaves. That costs under 1% in variance, leaves the duals
 # exact, and lets the terms on a cluster share one matrix inverse.
 _LEVELS_PER_OCTAVE = 2
 _EXACT_RIDGE = 1e-12
-# What a unit of variance weighs against a unit of squared bias, where a dual cannot be exact.
+# λ where a dual cannot be exact. The bias is figured for Paulis of size 1, so λ = 1 would give the
+# least error at worst. A tenth of it keeps the bias well below the noise.
 VARIANCE_PER_BIAS = 0.1
-# Where settings are lacking, an exact dual is preferred up to this factor in variance.
+# Where settings are lacking, an exact dual is preferred up to this factor in variance, which is 22%
+# in the error bar.
 _PRICE_OF_EXACTNESS = 1.5
 
 
@@ -28,17 +42,17 @@ class ClusterView:
     summed over settings, is an operator's expectation value.
 
     Args:
-        response: The tiling.
+        response: The cluster's detector.
         codes: ``[circuit, qubit]``, the cluster's basis in each circuit.
     """
 
     def __init__(self, response: Response, codes: np.ndarray) -> None:
-        self.response = response
+        self.response, self._root_rates = response, np.sqrt(response.outcome_rates)
         first, self.setting_of_circuit = distinct_rows(codes)
         self.settings = codes[first]
-        self._inverse = lru_cache(maxsize=6)(self._invert)
-        self.hidden_share = lru_cache(maxsize=1024)(self._hidden_share)
-        self.direct_dual = lru_cache(maxsize=1024)(self._direct_dual)
+        # Each inverse of five qubits takes 8 MB.
+        self._inverses: Cache[np.ndarray] = Cache(6)
+        self._direct_duals: Cache[np.ndarray] = Cache(1024)
 
     @cached_property
     def whitened(self) -> np.ndarray:
@@ -52,7 +66,7 @@ class ClusterView:
     @cached_property
     def spans(self) -> bool:
         """Whether every plain setting occurs, flipped or not."""
-        return len(distinct_rows(self.settings % 3)[0]) == 3**self.response.qubits
+        return len(distinct_rows(plain_basis(self.settings))[0]) == 3**self.response.qubits
 
     def visible(self, vectors: np.ndarray) -> np.ndarray:
         """Pauli vectors ``[..., Pauli]`` without their blind part."""
@@ -69,12 +83,12 @@ class ClusterView:
         Unless it is to be exact, it gives up what would cost more in variance than in bias.
         """
         shots = _rounded(shots / shots.max() if exact else shots)
-        inverse = self._inverse(shots.tobytes(), "exact" if exact else "ridge")
+        inverse = self._inverse(shots, 0.0 if exact else VARIANCE_PER_BIAS)
         target, dual = self.target(letters), np.zeros(self.whitened.shape[:2])
         # A second round takes out what the tiny ridge and the rounding errors left.
         for _ in range(1 + exact):
             lacking = target - self.operators(dual).sum(axis=0)
-            dual = dual + shots[:, None] * (self.whitened @ (inverse @ lacking)) / self._root_rates
+            dual += shots[:, None] * (self.whitened @ (inverse @ lacking)) / self._root_rates
         return dual
 
     def best_dual(self, letters: str, shots: np.ndarray) -> np.ndarray:
@@ -100,7 +114,7 @@ class ClusterView:
 
     def state_covariance(self, shots: np.ndarray) -> np.ndarray:
         """The posterior covariance of the Pauli vector, with the prior of random product states."""
-        return self._inverse(_rounded(shots).tobytes(), "state")
+        return self._inverse(_rounded(shots), None)
 
     def state_estimate(self, shots: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         """The posterior mean ``[b, Pauli]``, from frequencies ``[b, setting, outcome]``."""
@@ -108,37 +122,40 @@ class ClusterView:
         rows = self.whitened.reshape(-1, self.whitened.shape[2])
         return scaled.reshape(len(scaled), -1) @ rows @ self.state_covariance(shots)
 
-    @cached_property
-    def _root_rates(self) -> np.ndarray:
-        return np.sqrt(self.response.outcome_rates)
-
-    def _direct_dual(self, letters: str) -> np.ndarray:
+    def direct_dual(self, letters: str) -> np.ndarray:
         """A whole dual in each natural setting alone, by inverting the assignment matrix."""
-        return eigenvalues(letters, self.settings) @ self.response.inverse_assignment
+        inverse = self.response.inverse_assignment
+        return self._direct_duals.get(
+            letters, lambda: eigenvalues(letters, self.settings) @ inverse
+        )
 
-    def _hidden_share(self, letters: str) -> float:
+    def hidden_share(self, letters: str) -> float:
         """The share of a factor's squared norm, its identity part aside, that cannot be seen."""
-        if self.response.is_direct:
-            wanted = eigenvalues(letters, self.settings)
-            lacking = wanted - self.direct_dual(letters) @ self.response.assignment
-            return float(np.sum(lacking**2) / max(np.sum(wanted**2), 1e-300))
-        expansion = pauli_expansion(letters)
-        return float(np.sum((expansion @ self.blind) ** 2) / np.sum(expansion[1:] ** 2))
+        if not self.response.is_direct:
+            return share_along(self.blind, letters)
+        wanted = eigenvalues(letters, self.settings)
+        lacking = wanted - self.direct_dual(letters) @ self.response.assignment
+        return float(np.sum(lacking**2) / max(np.sum(wanted**2), 1e-300))
 
-    def _invert(self, packed_shots: bytes, kind: str) -> np.ndarray:
-        shots = np.frombuffer(packed_shots)
-        rows = self.whitened[shots > 0] * np.sqrt(shots[shots > 0])[:, None, None]
-        rows = self.visible(rows.reshape(-1, rows.shape[2]))
-        ridge = {
-            "exact": _EXACT_RIDGE * shots.sum(),
-            "ridge": max(VARIANCE_PER_BIAS, _EXACT_RIDGE * shots.sum()),
-            "state": 3.0 ** pauli_weights(self.response.qubits) + _EXACT_RIDGE * shots.sum(),
-        }[kind]
-        information = rows.T @ rows
-        information[np.diag_indices_from(information)] += ridge
-        if kind != "state":
-            information += shots.sum() * self.blind @ self.blind.T
-        return np.linalg.inv(information)
+    def _inverse(self, shots: np.ndarray, ridge: float | None) -> np.ndarray:
+        """``(J + λ)^-1`` on the visible directions; for ``None``, with the prior in place of λ."""
+
+        def invert() -> np.ndarray:
+            rows = self.whitened[shots > 0] * np.sqrt(shots[shots > 0])[:, None, None]
+            rows, least = self.visible(rows.reshape(-1, rows.shape[2])), _EXACT_RIDGE * shots.sum()
+            if ridge is None:
+                added = 3.0 ** pauli_weights(self.response.qubits) + least
+                return np.linalg.inv(rows.T @ rows + np.diag(added))
+            information = rows.T @ rows + max(ridge, least) * np.eye(rows.shape[1])
+            return np.linalg.inv(information + shots.sum() * self.blind @ self.blind.T)
+
+        return self._inverses.get((shots.tobytes(), ridge), invert)
+
+
+def share_along(directions: np.ndarray, letters: str) -> float:
+    """The share of a factor's squared norm, its identity part aside, in ``[Pauli, b]``."""
+    expansion = pauli_expansion(letters)
+    return float(np.sum((expansion @ directions) ** 2) / np.sum(expansion[1:] ** 2))
 
 
 def _rounded(shots: np.ndarray) -> np.ndarray:

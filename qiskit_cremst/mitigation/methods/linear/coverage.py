@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
-from functools import cache, lru_cache
 
 import numpy as np
 
 from ....calibration.tomography.response import BLIND_SHARE
-from ....core.local_operators import NATURAL_BASIS, Term, pauli_expansion, weight
-from ....core.pauli import BASIS_LETTERS, walsh
+from ....core.cache import Cache
+from ....core.local_operators import NATURAL_BASIS, Part, Term, weight
+from ....core.pauli import BASIS_LETTERS, plain_basis, walsh
+from ....core.rows import distinct_rows
 from ....exceptions import MissingSettingError
 from ...tiling import Tiling, abridge
-from .cluster_view import ClusterView
-from .sparse_dual import planned_dual, sampled_dual
+from .cluster_view import ClusterView, share_along
+from .sparse_dual import SettingSample, planned_dual, sampled_dual, sparse_dual
 from .term_dual import MANY_CLUSTERS, Strata, TermDual, fit_term_dual
 
-# Settings may be lacking if their likely bias is below the shot noise, within these bounds. That
-# bias then goes into the error bar.
+# Settings may be lacking if their likely bias is below the shot noise; it then goes into the error
+# bar. A bias of 0.001 always passes, and one of a quarter of a Pauli's range never does.
 _TAIL_BOUNDS = (1e-3, 0.25)
+# A plan that lists its settings leaves 0.4 of that. A larger tail is the sign of a sampled one.
 _TAIL_WORTH_SAMPLING = 0.5
+# A plan gives its groups' bases the most shots, so the anchor is among the first few strata.
 _ANCHORS_TRIED = 16
 _BYTES_OF_CACHED_WEIGHTS = 2**28
 
@@ -40,9 +44,18 @@ class Coverage:
     ) -> None:
         self.tiling, self.codes, self.shots = tiling, codes, shots.astype(float)
         self._column = {qubit: place for place, qubit in enumerate(qubits)}
-        self.view = cache(self._view)
-        self.is_tomographic = cache(self._is_tomographic)
-        self.dual = lru_cache(_BYTES_OF_CACHED_WEIGHTS // self.shots.nbytes)(self._dual)
+        self._views: Cache[ClusterView] = Cache(len(tiling.clusters))
+        self._hidden: Cache[float] = Cache(1024 * len(tiling.clusters))
+        self._duals: Cache[TermDual] = Cache(_BYTES_OF_CACHED_WEIGHTS // self.shots.nbytes)
+
+    def view(self, index: int) -> ClusterView:
+        """A cluster under these bases."""
+        response, codes = self.tiling.responses[index], self.codes
+        return self._views.get(index, lambda: ClusterView(response, codes[:, self.columns(index)]))
+
+    def dual(self, term: Term) -> TermDual:
+        """A term's linear estimator. Raises `MissingSettingError` if there is none."""
+        return self._duals.get(term, lambda: self._find_dual(term))
 
     def columns(self, index: int) -> list[int]:
         """Where a cluster's qubits stand in the data."""
@@ -57,61 +70,49 @@ class Coverage:
 
     def hidden_share(self, term: Term) -> float:
         """About how much of a term's squared norm the detector cannot see."""
-        return sum(self.view(index).hidden_share(letters) for index, letters in term)
+        return sum(map(self._hidden_share, term))
 
-    def blind_factors(self, term: Term) -> list[tuple[int, str]]:
+    def blind_factors(self, term: Term) -> list[Part]:
         """The factors that make a term unknowable."""
-        return [(k, own) for k, own in term if self.view(k).hidden_share(own) > BLIND_SHARE]
+        return [part for part in term if self._hidden_share(part) > BLIND_SHARE]
 
     def explain_blindness(self, index: int, letters: str) -> str:
         """The cause and the remedy for one blind factor."""
         response, name = self.tiling.responses[index], self.tiling.describe(((index, letters),))
-        cluster = self.tiling.clusters[index]
-        if not response.is_direct:
-            expansion = pauli_expansion(letters)
-            hidden = np.sum((expansion @ response.always_blind) ** 2) / np.sum(expansion[1:] ** 2)
-            if hidden <= BLIND_SHARE:
-                return (
-                    f"the detector of qubits {cluster} cannot see {name} in these bases; add "
-                    "flipped bases (U, V, W), as Mitigator.plan does"
-                )
-        return f"the detector of qubits {cluster} cannot see {name} in any basis; avoid that qubit"
+        cause = f"the detector of qubits {self.tiling.clusters[index]} cannot see {name}"
+        if response.is_direct or share_along(response.always_blind, letters) > BLIND_SHARE:
+            return f"{cause} in any basis; avoid that qubit"
+        return f"{cause} in these bases; add flipped bases (U, V, W), as Mitigator.plan does"
 
     def outcome_duals(self, index: int, letters: str) -> np.ndarray:
         """``[mitigated outcome, measured outcome]`` for a Z string's qubits, from Z counts."""
         choices = ["IZ" if letter == "Z" else "I" for letter in reversed(letters)]
-        strings = ["".join(own)[::-1] for own in itertools.product(*choices)]
-        duals = [np.ones(2 ** len(letters))]
-        for part in ((index, own) for own in strings[1:]):
-            if self.blind_factors((part,)):
-                raise ValueError(
-                    f"The distribution is not determined: {self.explain_blindness(*part)}."
-                )
-            found = self.dual((part,))
-            duals.append(found.factors[0].dual[0] * found.weights[0] * self.shots[0])
-        return walsh(weight(letters)) @ duals / len(duals)
+        parts = [(index, "".join(string)[::-1]) for string in itertools.product(*choices)][1:]
+        for part in self.blind_factors(tuple(parts)):
+            raise ValueError(
+                f"The distribution is not determined: {self.explain_blindness(*part)}."
+            )
+        found = (self.dual((part,)) for part in parts)
+        duals = [dual.factors[0].dual[0] * dual.weights[0] * self.shots[0] for dual in found]
+        return walsh(weight(letters)) @ [np.ones(2 ** len(letters)), *duals] / (len(duals) + 1)
 
-    def _view(self, index: int) -> ClusterView:
-        return ClusterView(self.tiling.responses[index], self.codes[:, self.columns(index)])
-
-    def _is_tomographic(self, indices: tuple[int, ...]) -> bool:
+    def is_tomographic(self, indices: tuple[int, ...]) -> bool:
         """Whether these clusters have all their settings, in all combinations."""
         views = [self.view(index) for index in indices]
-        shape = [len(view.settings) for view in views]
-        if not all(view.spans for view in views) or np.prod(shape, dtype=float) > len(self.shots):
-            return False
-        joint = np.ravel_multi_index([view.setting_of_circuit for view in views], shape)
-        return bool(np.bincount(joint, minlength=np.prod(shape)).all())
+        met = distinct_rows(np.transpose([view.setting_of_circuit for view in views]))[0]
+        return all(v.spans for v in views) and len(met) == math.prod(len(v.settings) for v in views)
 
-    def _dual(self, term: Term) -> TermDual:
-        """A term's linear estimator. Raises `MissingSettingError` if there is none."""
+    def _hidden_share(self, part: Part) -> float:
+        return self._hidden.get(part, lambda: self.view(part[0]).hidden_share(part[1]))
+
+    def _find_dual(self, term: Term) -> TermDual:
         strata = Strata([(self.view(index), letters) for index, letters in term], self.shots)
         fitted = fit_term_dual(strata)
-        long = len(strata.general) >= MANY_CLUSTERS and len(strata.shots)
+        long = len(strata.views) >= MANY_CLUSTERS and len(strata.shots)
         may_be_sampled = long and not _is_close(fitted, _TAIL_WORTH_SAMPLING)
-        if may_be_sampled and (sampled := sampled_dual(strata, self.tiling.sample(term))):
+        if may_be_sampled and (sampled := sampled_dual(strata, SettingSample(self.tiling, term))):
             return sampled
-        # The fitted duals can miss where a plan's own do not, so that a plan is never refused.
+        # The fitted duals can miss where a plan's duals do not, and a plan is never refused.
         for dual in itertools.chain([fitted], self._planned_duals(term, strata)):
             if dual is not None and _is_close(dual, 1.0):
                 return dual
@@ -119,28 +120,23 @@ class Coverage:
 
     def _planned_duals(self, term: Term, strata: Strata) -> Iterator[TermDual | None]:
         """The sparse duals around each natural stratum, those with the most shots first."""
-        general = [part for part in term if not self.tiling.responses[part[0]].is_direct]
-        natural = np.flatnonzero(strata.natural)
+        natural, tiling = np.flatnonzero(strata.natural), self.tiling
         for stratum in natural[np.argsort(-strata.shots[natural], kind="stable")[:_ANCHORS_TRIED]]:
-            sparse = [
-                self.tiling.sparse_duals(index).near(
-                    letters, tuple((self.view(index).settings[own] % 3).tolist())
-                )
-                for (index, letters), own in zip(general, strata.settings[stratum], strict=True)
-            ]
-            yield planned_dual(strata, sparse)
+            basis = plain_basis(self.codes[strata.circuits[strata.first[stratum]]])
+            anchored = ((*part, basis[self.columns(part[0])]) for part in tiling.general(term))
+            yield planned_dual(strata, [sparse_dual(tiling, *factor) for factor in anchored])
 
     def _explain_lack(self, term: Term, strata: Strata) -> str:
         tiling = self.tiling
-        letters = zip(tiling.qubits_of(term), "".join(own for _, own in term), strict=True)
-        setting = {qubit: NATURAL_BASIS[letter] for qubit, letter in letters if letter != "I"}
+        setting = {qubit: NATURAL_BASIS[letter] for qubit, letter in tiling.letters(term).items()}
         remedy = "Measure the bases of Mitigator.plan for these observables."
         if strata.natural.any():
-            sample = tiling.sample(term)
+            sample = SettingSample(tiling, term)
             choices = sample.choices[np.argmin(sample.locate(strata) >= 0)]
-            general = [index for index, _ in term if not tiling.responses[index].is_direct]
-            for index, dual, choice in zip(general, sample.duals, choices, strict=True):
-                setting.update(zip(tiling.clusters[index], dual.settings[choice], strict=True))
+            for (index, _), dual, k in zip(
+                tiling.general(term), sample.duals, choices, strict=True
+            ):
+                setting.update(zip(tiling.clusters[index], dual.settings[k], strict=True))
             remedy += (
                 " To correct only the classical part of the errors from these data, use "
                 "Mitigator(calibration.classical()) or Mitigator(model.classical())."

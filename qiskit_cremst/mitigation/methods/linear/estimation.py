@@ -1,26 +1,22 @@
-"""The linear method: unbiased, and a product over clusters shot by shot."""
+"""The linear method's values and variances, term by term or from one Gram matrix."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from functools import cache, lru_cache
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from ....core.local_operators import Term, weight
+from ....core.cache import Cache
+from ....core.local_operators import clusters_of
 from ....core.progress import track
 from ....core.shots import ShotTable
-from ....exceptions import MissingSettingError, StaleCalibrationWarning, warn
+from ....exceptions import StaleCalibrationWarning, warn
 from ...observables import Sums
 from ..interface import Estimation
 from .coverage import Coverage
-from .factor import Factor, room_for_unmeasured
-from .pair_products import PairProducts
-from .sums import Cells, SumOfTerms
+from .pair_products import LEAST_PAIR_TERMS, PairProducts
+from .sums import Cells, sum_up
 
-# The Gram matrix of all factors pays once this many terms use it, and it is not mostly waste.
-_LEAST_PAIR_TERMS, _MOST_ENTRIES_PER_TERM = 200, 200
 _SIGMAS_OUT_OF_RANGE = 5
 
 
@@ -46,41 +42,42 @@ class LinearEstimation(Estimation):
         *,
         eager: bool = False,
     ) -> None:
-        self._coverage, self._table, self._sums, self._progress = coverage, table, sums, progress
-        self._cells = lru_cache(maxsize=2)(self._make_cells)
-        self._row_variances = cache(self._sum_up)
-        self._pairs = _PairTerms(coverage, table, sums, places)
-        per_term = np.full(len(sums.terms), np.nan)
-        per_term[self._pairs.places] = self._pairs.values
-        self._from_variances: dict[int, float] = {}
-        if eager and not self._pairs.places and len(places) == len(sums.terms):
-            self._parts(np.arange(len(sums.rows)))
-            per_term[list(self._from_variances)] = list(self._from_variances.values())
-        rest = sorted((place for place in places if np.isnan(per_term[place])), key=self._clusters)
-        for place in self._tracked(rest, "Estimating"):
-            cells = self._cells(self._clusters(place))
-            per_term[place] = cells.contributions(coverage.dual(sums.terms[place])) @ cells.counts
-        self.values = sums.combine(per_term)
-        self.diagnostics, self._known = {}, ~np.isnan(self.values)
+        self._coverage, self._table, self._sums = coverage, table, sums
+        self._track = partial(track, enabled=progress)
+        # Terms are taken in the order of their clusters, so the last cells are the next ones too.
+        self._cells: Cache[Cells] = Cache(2)
+        self._parts = np.full((2, len(sums.rows)), np.nan)
+        terms = [sums.terms[place] for place in places]
+        self._pairs = PairProducts(coverage, table, terms)
+        self._values = dict(self._pairs.values)
+        if eager and not self._values and len(terms) == len(sums.terms):
+            self._parts_of(np.arange(len(sums.rows)))
+        rest = sorted((term for term in terms if term not in self._values), key=clusters_of)
+        for term in self._track(rest, description="Estimating"):
+            cells = self._cells_of(clusters_of(term))
+            self._values[term] = cells.contributions(coverage.dual(term)) @ cells.counts
+        self.values = sums.combine(np.array([self._values.get(t, np.nan) for t in sums.terms]))
+        self.diagnostics, self._known = {}, np.flatnonzero(~np.isnan(self.values))
 
     def variance_parts(self) -> np.ndarray:
-        return self._parts(np.flatnonzero(self._known))
+        return self._parts_of(self._known)
 
-    def _parts(self, rows: np.ndarray) -> np.ndarray:
-        """`variance_parts`, filled in for these rows."""
-        sums, parts = self._sums, np.zeros((2, len(self._sums.rows)))
-        paired = {place: entry for entry, place in enumerate(self._pairs.places)}
-        alone = [r for r in rows if len(sums.rows[r]) == 1 and sums.rows[r][0][0] in paired]
-        if len(alone) >= _LEAST_PAIR_TERMS:
-            places, coefficients = zip(*(sums.rows[row][0] for row in alone), strict=True)
-            entries = [paired[place] for place in places]
-            parts[:, alone] = np.square(coefficients) * self._pairs.variance_parts()[:, entries]
-            rows = np.setdiff1d(rows, alone)
-        rest = [row for row in rows.tolist() if sums.rows[row]]
-        rest.sort(key=lambda row: self._clusters(sums.rows[row][0][0]))
-        for row in self._tracked(rest, "Error bars"):
-            parts[:, row] = self._row_variances(row)
-        return parts
+    def _parts_of(self, rows: np.ndarray) -> np.ndarray:
+        """`variance_parts` for these rows at least. Each is computed once, and is 0 until then."""
+        sums, new = self._sums, rows[np.isnan(self._parts[0, rows])].tolist()
+        pending = {r: {sums.terms[p]: c for p, c in sums.rows[r]} for r in new if sums.rows[r]}
+        alone = [
+            r for r, row in pending.items() if len(row) == 1 and min(row) in self._pairs.values
+        ]
+        if len(alone) >= LEAST_PAIR_TERMS:
+            terms, coefficients = zip(*(pending.pop(row).popitem() for row in alone), strict=True)
+            self._parts[:, alone] = np.square(coefficients) * self._pairs.variance_parts(terms)
+        rest = sorted(pending, key=lambda row: clusters_of(next(iter(pending[row]))))
+        for row in self._track(rest, description="Error bars"):
+            values, *parts = sum_up(self._coverage, self._table, pending[row], self._cells_of)
+            self._parts[:, row] = parts
+            self._values |= values
+        return np.where(np.isnan(self._parts), 0, self._parts)
 
     def warn_if_unphysical(self) -> None:
         """Values are never clipped; one far out of its range is a sign of a wrong detector."""
@@ -91,7 +88,7 @@ class LinearEstimation(Estimation):
             return
         # Only the worst few are examined, so that reading the values stays cheap.
         worst = outside[np.argsort(-excess[outside] / (high - low)[outside])[:20]]
-        stds = np.sqrt(self._parts(worst).sum(axis=0))
+        stds = np.sqrt(self._parts_of(worst).sum(axis=0))
         for row in worst:
             if excess[row] > _SIGMAS_OUT_OF_RANGE * max(stds[row], self._resolution(row)):
                 warn(
@@ -108,75 +105,5 @@ class LinearEstimation(Estimation):
         duals = ((c, self._coverage.dual(self._sums.terms[p])) for p, c in self._sums.rows[row])
         return max(2 * abs(coefficient) * dual.spread**2 for coefficient, dual in duals)
 
-    def _sum_up(self, row: int) -> tuple[float, float]:
-        total, bias = SumOfTerms(self._table), 0.0
-        blocks: dict[tuple[int, ...], dict[int, Any]] = {}
-        for place, coefficient in self._sums.rows[row]:
-            term = self._sums.terms[place]
-            dual, weights = self._coverage.dual(term), [weight(letters) for _, letters in term]
-            blocks.setdefault(self._clusters(place), {})[place] = coefficient, dual, weights
-            bias += coefficient**2 * (dual.tail**2 + self._coverage.hidden_share(term))
-        for clusters, terms in blocks.items():
-            values = total.add(self._cells(clusters), list(terms.values()))
-            self._from_variances.update(zip(terms, values, strict=True))
-        return total.shot_variance, total.other_variance + bias
-
-    def _clusters(self, place: int) -> tuple[int, ...]:
-        return tuple(index for index, _ in self._sums.terms[place])
-
-    def _make_cells(self, clusters: tuple[int, ...]) -> Cells:
-        views = [self._coverage.view(index) for index in clusters]
-        return Cells(self._table, views, [self._coverage.columns(index) for index in clusters])
-
-    def _tracked(self, items: Sequence[int], description: str) -> Iterable[int]:
-        return track(items, total=len(items), description=description, enabled=self._progress)
-
-
-class _PairTerms:
-    """The two-cluster terms that one Gram matrix serves: their ``places`` and ``values``."""
-
-    def __init__(self, coverage: Coverage, table: ShotTable, sums: Sums, places: list[int]) -> None:
-        self.places: list[int] = []
-        self.values = np.empty(0)
-        places = [place for place in places if len(sums.terms[place]) == 2]
-        parts = sorted({part for place in places for part in sums.terms[place]})
-        worthwhile = len(places) >= max(_LEAST_PAIR_TERMS, len(parts) ** 2 / _MOST_ENTRIES_PER_TERM)
-        if not worthwhile or table.shots.max() > 2 * table.shots.min():
-            return
-        factors = {part: own for part in parts if (own := _exact_factor(coverage, (part,)))}
-        entry = {part: index for index, part in enumerate(factors)}
-        places = [place for place in places if all(part in entry for part in sums.terms[place])]
-        if len(places) < _LEAST_PAIR_TERMS:
-            return
-        columns = {own.view: coverage.columns(index) for (index, _), own in factors.items()}
-        self._products = PairProducts(table, list(factors.values()), columns)
-        ends = np.array([[entry[part] for part in sums.terms[place]] for place in places])
-        balanced = self._products.balanced()[tuple(ends.T)]
-        if balanced.sum() < _LEAST_PAIR_TERMS:
-            return
-        self.places, self._ends = np.array(places)[balanced].tolist(), ends[balanced]
-        self._weights = np.array([weight(letters) for _, letters in factors])
-        self._hidden = np.array([coverage.hidden_share((part,)) for part in factors])
-        self.values = self._products.values()[tuple(self._ends.T)]
-
-    def variance_parts(self) -> np.ndarray:
-        """``[2, term]``: from the shots, and from all else."""
-        from_shots, from_first = self._products.variances()
-        factors = self._products.factors
-        calibrated = factors[0].view.response.uncertainty is not None
-        unmeasured = np.array([own.unmeasured_variance if calibrated else 0 for own in factors])
-        other = sum(
-            from_first[own, partner]
-            + unmeasured[own] * room_for_unmeasured(self.values, self._weights[partner])
-            + self._hidden[own]
-            for own, partner in (self._ends.T, self._ends.T[::-1])
-        )
-        return np.array([from_shots[tuple(self._ends.T)], other])
-
-
-def _exact_factor(coverage: Coverage, term: Term) -> Factor | None:
-    try:
-        dual = coverage.dual(term)
-    except MissingSettingError:
-        return None
-    return dual.factors[0] if dual.tail < 1e-7 else None
+    def _cells_of(self, clusters: tuple[int, ...]) -> Cells:
+        return self._cells.get(clusters, lambda: Cells(self._coverage, self._table, clusters))

@@ -1,4 +1,13 @@
-"""One cluster's part in a linear estimate, and how the calibration's error enters through it."""
+r"""One cluster's part in a linear estimate, and how the calibration's error enters through it.
+
+If the true POVM differs from the fit by :math:`\delta m_{o,Q}` in its Pauli coefficients, a term
+moves by
+
+.. math:: \sum_{o,Q} \delta m_{o,Q} \sum_s D(s, o) \, \langle U_s^\dagger Q U_s \otimes R \rangle ,
+
+where :math:`U_s` is the setting's rotation and R the term's other factors. The expectation values
+come from the data where these show them, and from a prior where they do not.
+"""
 
 from __future__ import annotations
 
@@ -68,8 +77,10 @@ class Factor:
 def room_for_unmeasured(value: np.ndarray | float, other_weight: np.ndarray | int) -> np.ndarray:
     """The scale of `Factor.unmeasured_variance` in a term of this value.
 
-    Those Paulis come multiplied by the term's other factors, and they anticommute with the term,
-    so they vanish as its value nears ±1.
+    It stands for ``<Q ⊗ R>²`` over the prior's ``<Q>²``, where Q is an unmeasured Pauli and R the
+    term's other factors, of weight w. In a product state that is ``<R>²``, which is at least the
+    term's square v², and 3^-w on average. Q ⊗ R anticommutes with the term, and the squares of
+    anticommuting Paulis add up to at most 1, which leaves it the room 1 - v².
     """
     square = np.minimum(np.square(value), 1)
     return np.maximum(square, 3.0 ** -np.asarray(other_weight)) * (1 - square)

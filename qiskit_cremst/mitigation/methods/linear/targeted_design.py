@@ -1,17 +1,23 @@
-"""Plans for the linear method, which put the shots where the terms need them.
+r"""Plans for the linear method, which put the shots where the terms need them.
 
-Terms that commute qubit by qubit share a group and its natural basis. On coherent clusters, each
-term also needs nearby settings with small weights. These *needs* are packed into circuits, and the
-shots follow the variance that each circuit carries.
+Terms that commute qubit by qubit share a group and its natural basis. On general clusters, each
+term also needs nearby settings with small weights. These *needs* are packed into circuits. If one
+shot for the need n has the standard deviation :math:`a_n`, its *amplitude*, the circuits' shots
+:math:`N_c` minimise the summed variance
+
+.. math:: \sum_n a_n^2 \Big/ \sum_{c \text{ meets } n} N_c .
+
+A checkpoint is found by its circuits and shots, so a change to any constant here would keep saved
+runs from resuming.
 """
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -19,157 +25,114 @@ import scipy
 
 from ....core.local_operators import NATURAL_BASIS, Term
 from ....core.pauli import Z_BASIS
-from ....core.rows import distinct_rows
+from ....core.rows import distinct_rows, find_rows
+from ...observables import Sums
 from ...tiling import Tiling
-from .sparse_dual import LEAST_SAMPLE, SparseDual
+from .sparse_dual import LEAST_SAMPLE, SettingSample, SparseDual, sparse_dual
 from .term_dual import MANY_CLUSTERS
 
-# Settings are left out until their likely bias reaches this share of the term's shot noise.
-_TAIL_OVER_NOISE = 0.4
-_LARGEST_TAIL = 0.1
-# A term that needs no more settings than this gets them all, and so has no bias at all.
-_ALWAYS_EXACT = 81
-_SHOTS_PER_EXACT_SETTING = 50
+# Settings are left out until their likely bias reaches this share of the term's shot noise, which
+# widens the error bar by sqrt(1 + 0.4²) - 1, or 8%. The cap is the same share of the largest tail
+# that `Coverage` accepts.
+_TAIL_OVER_NOISE, _LARGEST_TAIL = 0.4, 0.1
+# A term on up to four qubits gets all its settings, and so has no bias, if each can have 50 shots.
+_ALWAYS_EXACT, _SHOTS_PER_EXACT_SETTING = 3**4, 50
+# Two clusters of five have 3^10 joint settings. A long term with more than that, or with more than
+# 300 that matter, is sampled.
 _MOST_LISTED, _MOST_KEPT_OF_MANY = 60_000, 300
+# Sampled settings add a variance that falls as one over their number, but each costs a circuit.
 _SAMPLED_PER_TERM, _SAMPLED_IN_ALL, _SHOTS_PER_SAMPLED = 1000, 4000, 20
-
-# A sparse ``[need, circuit]`` that is 1 where a circuit meets a need, and the squared amplitudes.
-_Meeting = tuple[Any, np.ndarray]
-
-
-@dataclass(frozen=True)
-class Group:
-    """Terms with a common natural basis: ``basis[qubit]``, and the terms' places."""
-
-    basis: np.ndarray
-    members: list[int]
 
 
 @dataclass(frozen=True)
 class _Needs:
-    """One term's joint settings ``[need, column]``, with the standard deviation of one shot."""
+    """One term's joint settings ``[need, column]``, and their amplitudes."""
 
     columns: list[int]
     settings: np.ndarray
     amplitudes: np.ndarray
 
 
-class TargetedDesign:
-    """The groups and needs of some terms, each with its importance."""
+def targeted_bases(
+    tiling: Tiling, sums: Sums, shots: int, groups: float = math.inf, needs: float = math.inf
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Basis codes and each circuit's share of the shots; ``None`` past so many groups or needs."""
+    if (grouped := commuting_groups(tiling, sums, groups)) is None:
+        return None
+    importance = sums.importance / sums.importance.max()
+    long_terms = sum(len(tiling.general(term)) >= MANY_CLUSTERS for term in sums.terms)
+    sample = min(_SAMPLED_IN_ALL, shots // _SHOTS_PER_SAMPLED) // max(long_terms, 1)
+    sample = int(np.clip(sample, LEAST_SAMPLE, _SAMPLED_PER_TERM))
+    by_group: list[list[_Needs]] = [[] for _ in grouped]
+    # Every circuit of a group serves its terms on direct clusters, so those add no needs.
+    direct = []
+    for (basis, members), listed in zip(grouped, by_group, strict=True):
+        for place in members:
+            if not tiling.general(term := sums.terms[place]):
+                direct.append((term, importance[place]))
+                continue
+            listed.append(_needs(tiling, term, importance[place], basis, shots, sample))
+            if (needs := needs - len(listed[-1].amplitudes)) < 0:
+                return None
+    codes = np.concatenate([*map(_pack, by_group, (basis for basis, _ in grouped))])
+    codes = codes[np.sort(distinct_rows(codes)[0])]
+    meetings = [_meeting(codes, term_needs) for listed in by_group for term_needs in listed]
+    return codes, _shares([*meetings, *_direct_meetings(tiling, codes, direct)])
 
-    def __init__(self, tiling: Tiling, terms: Sequence[Term], importance: np.ndarray) -> None:
-        self.tiling, self.terms, self.importance = tiling, terms, importance
-        column = {qubit: place for place, qubit in enumerate(tiling.qubits)}
-        self._columns = [[column[qubit] for qubit in cluster] for cluster in tiling.clusters]
-        self._amplitude = cache(lambda index, own: tiling.responses[index].direct_amplitude(own))
 
-    def groups(self, most: float = math.inf) -> list[Group] | None:
-        """First fit, the most important terms first; ``None`` if there are more than ``most``."""
-        bases = np.empty((0, len(self.tiling.qubits)), np.int8)
-        members: list[list[int]] = []
-        for place in np.argsort(-self.importance, kind="stable").tolist():
-            columns, wanted = self._natural(self.terms[place])
-            held = bases[:, columns]
-            fitting = np.flatnonzero(((held == wanted) | (held < 0)).all(axis=1))
-            if not len(fitting):
-                if len(members) >= most:
-                    return None
-                bases = np.vstack([bases, np.full(bases.shape[1], -1, np.int8)])
-                members.append([])
-            row = fitting[0] if len(fitting) else -1
-            bases[row, columns] = wanted
-            members[row].append(place)
-        filled = np.where(bases < 0, Z_BASIS, bases).astype(np.uint8)
-        return [Group(basis, own) for basis, own in zip(filled, members, strict=True)]
+def commuting_groups(
+    tiling: Tiling, sums: Sums, most: float = math.inf
+) -> list[tuple[np.ndarray, list[int]]] | None:
+    """Each group's ``basis[qubit]`` and its terms' places; ``None`` if there are over ``most``.
 
-    def bases(
-        self, groups: Sequence[Group], shots: int, most_needs: float
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Basis codes and each circuit's share of the shots; ``None`` past ``most_needs``.
+    First fit, the most important terms first.
+    """
+    bases = np.empty((0, len(tiling.qubits)), np.int8)
+    members: dict[int, list[int]] = defaultdict(list)
+    for place in np.argsort(-(sums.importance / sums.importance.max()), kind="stable").tolist():
+        columns, wanted = _natural(tiling, sums.terms[place])
+        held = bases[:, columns]
+        row = int(np.append(((held == wanted) | (held < 0)).all(axis=1), True).argmax())
+        if row >= most:
+            return None
+        if row == len(bases):
+            bases = np.vstack([bases, np.full(bases.shape[1], -1, np.int8)])
+        bases[row, columns] = wanted
+        members[row].append(place)
+    filled = np.where(bases < 0, Z_BASIS, bases).astype(np.uint8)
+    return list(zip(filled, members.values(), strict=True))
 
-        Every circuit of a group serves its terms on direct clusters, so those add no needs.
-        """
-        long_terms = sum(len(self._general(term)) >= MANY_CLUSTERS for term in self.terms)
-        sample = min(_SAMPLED_IN_ALL, shots // _SHOTS_PER_SAMPLED) // max(long_terms, 1)
-        sample = int(np.clip(sample, LEAST_SAMPLE, _SAMPLED_PER_TERM))
-        grouped: list[list[_Needs]] = []
-        direct = []
-        for group in groups:
-            grouped.append([])
-            for place in group.members:
-                if not self._general(self.terms[place]):
-                    direct.append(place)
-                    continue
-                grouped[-1].append(self._needs(place, group.basis, shots, sample))
-                most_needs -= len(grouped[-1][-1].amplitudes)
-                if most_needs < 0:
-                    return None
-        codes = np.concatenate(
-            [_pack(own, g.basis) for own, g in zip(grouped, groups, strict=True)]
-        )
-        codes = codes[np.sort(distinct_rows(codes)[0])]
-        meets, powers = zip(
-            _meeting(codes, [needs for own in grouped for needs in own]),
-            self._direct_meeting(codes, direct),
-            strict=True,
-        )
-        return codes, _shares(scipy.sparse.vstack(meets, format="csr"), np.concatenate(powers))
 
-    def _direct_meeting(self, codes: np.ndarray, places: Sequence[int]) -> _Meeting:
-        """As `_meeting`, with one row for all the terms that the same circuits serve."""
-        by_column, powers = np.ascontiguousarray(codes.T), defaultdict[bytes, float](float)
-        for place in places:
-            columns, natural = self._natural(self.terms[place])
-            met = np.equal(by_column[columns].T, natural).all(axis=1)
-            powers[met.tobytes()] += self._scale(place, self.terms[place]) ** 2
-        meets = np.frombuffer(b"".join(powers), bool).reshape(-1, len(codes))
-        return scipy.sparse.csr_array(meets, dtype=float), np.array([*powers.values()])
+def _natural(tiling: Tiling, term: Term) -> tuple[list[int], list[int]]:
+    """The columns that a term acts on, and their bases."""
+    letters = tiling.letters(term)
+    return [tiling.column[q] for q in letters], [NATURAL_BASIS[c] for c in letters.values()]
 
-    def _scale(self, place: int, direct: Term) -> float:
-        """A term's importance, times the noise of one shot on its direct clusters."""
-        return self.importance[place] * math.prod(self._amplitude(*part) for part in direct)
 
-    def _general(self, term: Term) -> Term:
-        return tuple(part for part in term if not self.tiling.responses[part[0]].is_direct)
+def _direct_amplitude(tiling: Tiling, direct: Term) -> float:
+    return math.prod(tiling.responses[index].direct_amplitude(letters) for index, letters in direct)
 
-    def _natural(self, term: Term) -> tuple[list[int], list[int]]:
-        """The columns that a term acts on, and their bases."""
-        pairs = [
-            (column, NATURAL_BASIS[letter])
-            for index, letters in term
-            for column, letter in zip(self._columns[index], letters, strict=True)
-            if letter != "I"
-        ]
-        return [column for column, _ in pairs], [basis for _, basis in pairs]
 
-    def _needs(self, place: int, basis: np.ndarray, shots: int, sample_size: int) -> _Needs:
-        tiling, term = self.tiling, self.terms[place]
-        general = self._general(term)
-        direct = tuple(part for part in term if part not in general)
-        columns, natural = self._natural(direct)
-        scale = self._scale(place, direct)
-        duals: Sequence[SparseDual] = [
-            tiling.sparse_duals(index).near(letters, tuple(basis[self._columns[index]].tolist()))
-            for index, letters in general
-        ]
-        listed = _heaviest(duals, shots)
-        if listed is None:
-            sample = tiling.sample(term)
-            length = min(sample_size, len(sample.choices))
-            duals, choices, scale = (
-                sample.duals,
-                sample.choices[:length],
-                scale / sample.inclusion(length),
-            )
-        else:
-            choices = listed
-        blocks = [np.tile(np.array(natural, np.uint8), (len(choices), 1))]
-        amplitudes = np.ones(len(choices)) * scale
-        for (index, _), dual, own in zip(general, duals, choices.T, strict=True):
-            columns += self._columns[index]
-            blocks.append(dual.settings[own])
-            amplitudes *= dual.amplitudes[own]
-        return _Needs(columns, np.hstack(blocks), amplitudes)
+def _needs(
+    tiling: Tiling, term: Term, importance: float, basis: np.ndarray, shots: int, sample_size: int
+) -> _Needs:
+    """A term's settings near its group's basis, or the start of its sample if they are too many."""
+    general = tiling.general(term)
+    direct = tuple(part for part in term if part not in general)
+    columns, natural = _natural(tiling, direct)
+    scale: Any = importance * _direct_amplitude(tiling, direct)
+    duals = [sparse_dual(tiling, k, letters, basis[tiling.columns(k)]) for k, letters in general]
+    if (choices := _heaviest(duals, shots)) is None:
+        sample = SettingSample(tiling, term)
+        duals, choices = sample.duals, sample.choices[:sample_size]
+        scale = scale / sample.inclusion(len(choices))
+    blocks = [np.tile(np.array(natural, np.uint8), (len(choices), 1))]
+    amplitudes = np.ones(len(choices)) * scale
+    for (index, _), dual, chosen in zip(general, duals, choices.T, strict=True):
+        columns += tiling.columns(index)
+        blocks.append(dual.settings[chosen])
+        amplitudes *= dual.amplitudes[chosen]
+    return _Needs(columns, np.hstack(blocks), amplitudes)
 
 
 def _heaviest(duals: Sequence[SparseDual], shots: int) -> np.ndarray | None:
@@ -178,7 +141,7 @@ def _heaviest(duals: Sequence[SparseDual], shots: int) -> np.ndarray | None:
     many, count = len(duals) >= MANY_CLUSTERS, math.prod(shape)
     if many and count > _MOST_LISTED:
         return None
-    sizes = reduce(np.multiply.outer, [dual.sizes for dual in duals], np.ones(())).ravel()
+    sizes = reduce(lambda a, b: np.outer(a, b).ravel(), [dual.sizes for dual in duals])
     order = np.argsort(-sizes.round(12), kind="stable")
     if count > min(_ALWAYS_EXACT, shots // _SHOTS_PER_EXACT_SETTING):
         lightest_first = sizes[order[::-1]]
@@ -187,8 +150,7 @@ def _heaviest(duals: Sequence[SparseDual], shots: int) -> np.ndarray | None:
         order = order[: max(1, np.sum(tails > min(_TAIL_OVER_NOISE * noise, _LARGEST_TAIL)))]
     if many and len(order) > _MOST_KEPT_OF_MANY:
         return None
-    strides = [math.prod(shape[place + 1 :]) for place in range(len(shape))]
-    return order[:, None] // np.array(strides, int) % np.array(shape, int)
+    return order[:, None] // (count // np.cumprod(shape)) % shape
 
 
 def _pack(terms: Sequence[_Needs], basis: np.ndarray) -> np.ndarray:
@@ -196,41 +158,54 @@ def _pack(terms: Sequence[_Needs], basis: np.ndarray) -> np.ndarray:
     if not terms:
         return basis[None]
     amplitudes = np.concatenate([needs.amplitudes for needs in terms])
-    entries = [
-        (needs.columns, row[:, None]) for needs in terms for row in needs.settings.view(np.int8)
-    ]
+    entries = [(t.columns, row[:, None]) for t in terms for row in t.settings.view(np.int8)]
     held, count = np.full((len(basis), 16), -1, np.int8), 0
     for place in np.argsort(-amplitudes.round(12), kind="stable").tolist():
         columns, wanted = entries[place]
         if count == held.shape[1]:
             held = np.hstack([held, np.full_like(held, -1)])
-        own = held[columns, : count + 1]
-        same = own == wanted
+        present = held[columns, : count + 1]
+        same = present == wanted
         if not same.all(axis=0).any():
-            circuit = int((same | (own < 0)).all(axis=0).argmax())
+            circuit = int((same | (present < 0)).all(axis=0).argmax())
             held[columns, circuit] = wanted[:, 0]
             count = max(count, circuit + 1)
     return np.where(held.T[:count] < 0, basis, held.T[:count]).astype(np.uint8)
 
 
-def _meeting(codes: np.ndarray, terms: Sequence[_Needs]) -> _Meeting:
-    if not terms:
-        return scipy.sparse.csr_array((0, len(codes))), np.empty(0)
-    rows, circuits, start = [], [], 0
-    for needs in terms:
-        count = len(needs.amplitudes)
-        first, inverse = distinct_rows(np.concatenate([needs.settings, codes[:, needs.columns]]))
-        met = first[inverse[count:]]
-        circuits.append(np.flatnonzero(met < count))
-        rows.append(start + met[circuits[-1]])
-        start += count
-    places = np.concatenate(rows), np.concatenate(circuits)
-    meets = scipy.sparse.csr_array((np.ones(len(places[0])), places), (start, len(codes)))
-    return meets, np.concatenate([needs.amplitudes for needs in terms]) ** 2
+# For some needs: the circuits that meet one, which one each meets, and the squared amplitudes.
+_Meeting = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def _shares(meets: Any, powers: np.ndarray) -> np.ndarray:
-    """The shares of the shots that minimise ``Σ amplitude² / shots that meet the need``."""
+def _meeting(codes: np.ndarray, needs: _Needs) -> _Meeting:
+    met = find_rows(codes[:, needs.columns], needs.settings)
+    return np.flatnonzero(met >= 0), met[met >= 0], needs.amplitudes**2
+
+
+def _direct_meetings(
+    tiling: Tiling, codes: np.ndarray, terms: Sequence[tuple[Term, float]]
+) -> Iterable[_Meeting]:
+    """One need for all the terms that the same circuits serve, given each with its importance."""
+    by_column, powers = np.ascontiguousarray(codes.T), defaultdict[bytes, float](float)
+    for term, importance in terms:
+        columns, natural = _natural(tiling, term)
+        met = np.equal(by_column[columns].T, natural).all(axis=1)
+        powers[met.tobytes()] += (importance * _direct_amplitude(tiling, term)) ** 2
+    for packed, power in powers.items():
+        circuits = np.flatnonzero(np.frombuffer(packed, bool))
+        yield circuits, np.zeros_like(circuits), np.array([power])
+
+
+def _shares(meetings: Sequence[_Meeting]) -> np.ndarray:
+    """The best shares of the shots. Each step scales a share by the root of its marginal gain.
+
+    That is exact in one step where each need has a circuit to itself.
+    """
+    circuits, met, squares = zip(*meetings, strict=True)
+    starts = np.cumsum([0, *map(len, squares)])
+    places = np.concatenate([*map(np.add, met, starts)]), np.concatenate(circuits)
+    meets = scipy.sparse.csr_array((np.ones(len(places[0])), places))
+    powers = np.concatenate(squares)
     powers = np.maximum(powers / max(powers.max(), 1e-300), 1e-24)
     shares = np.ones(meets.shape[1])
     for _ in range(20):

@@ -1,8 +1,14 @@
-"""The linear estimator of one term, for whatever settings the data have.
+r"""The linear estimator of one term, for whatever settings the data have.
 
-The estimate is ``Σ_shots weight[circuit] Π_clusters dual[setting, outcome]``. The circuits that
-agree on the term's clusters form a *stratum*, and each stratum enters with its mean, so the
-estimate is unbiased for any shots as long as no needed stratum is empty.
+The circuits that agree on the term's general clusters, and are natural on its direct ones, form a
+*stratum* s. With its :math:`N_s` shots,
+
+.. math:: \hat O = \sum_s \frac{1}{N_s} \sum_{\text{shots in } s} \prod_k D_k(s_k, o_k) .
+
+Each stratum enters with its mean, so this is unbiased for any shots as long as no needed stratum is
+empty. For the maximally mixed state its variance is at most
+:math:`\sum_s \prod_k P_k(s_k) / N_s`, where the *power* :math:`P_k` is the mean square of
+:math:`D_k`.
 """
 
 from __future__ import annotations
@@ -18,11 +24,12 @@ from ....core.rows import distinct_rows
 from .cluster_view import VARIANCE_PER_BIAS, ClusterView
 from .factor import Factor
 
+# Further sweeps can only lower the variance: an exact dual is unbiased after any number of them.
 _SWEEPS = 3
-# With this many coherent clusters, small omissions add up in phase, as they do on GHZ states.
+# With this many general clusters, small omissions add up in phase, as they do on GHZ states.
 MANY_CLUSTERS = 3
-
-Part = tuple[ClusterView, str]
+# Strata that show less than this share of a term would have to be scaled up by more than two.
+_LEAST_GAIN = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,33 +51,38 @@ class TermDual:
 
 
 class Strata:
-    """The circuits that can serve a term, grouped by the settings of its non-direct clusters."""
+    """The circuits that can serve a term, grouped by the settings of its general clusters.
 
-    def __init__(self, parts: Sequence[Part], shots: np.ndarray) -> None:
-        self.parts = parts
-        self.general = [part for part in parts if not part[0].response.is_direct]
-        usable, self.direct_power = np.ones(len(shots), bool), 1.0
+    Args:
+        parts: Each of the term's clusters, with its letters.
+        shots: ``[circuit]``.
+
+    Attributes:
+        views: The general clusters, and ``letters`` theirs.
+        settings: ``[stratum, general cluster]``, places in each view's settings.
+        shots: ``[stratum]``.
+    """
+
+    def __init__(self, parts: Sequence[tuple[ClusterView, str]], shots: np.ndarray) -> None:
+        self._parts, self._all_circuits = parts, len(shots)
+        self.views = [view for view, _ in parts if not view.response.is_direct]
+        self.letters = [letters for view, letters in parts if not view.response.is_direct]
+        usable, self._direct_power = np.ones(len(shots), bool), 1.0
         for view, letters in parts:
             if view.response.is_direct:
                 usable &= is_natural(letters, view.settings)[view.setting_of_circuit]
-                self.direct_power *= view.response.direct_amplitude(letters) ** 2
+                self._direct_power *= view.response.direct_amplitude(letters) ** 2
         self.circuits = np.flatnonzero(usable)
-        settings = np.array([view.setting_of_circuit[usable] for view, _ in self.general], np.intp)
-        settings = settings.reshape(len(self.general), len(self.circuits)).T
+        settings = np.array([view.setting_of_circuit[usable] for view in self.views], np.intp)
+        settings = settings.reshape(len(self.views), len(self.circuits)).T
         self.first, self.of_circuit = distinct_rows(settings)
         self.settings = settings[self.first]
         self.shots = np.bincount(self.of_circuit, shots[usable])
-        self._all_circuits = len(shots)
-
-    @property
-    def is_complete(self) -> bool:
-        """Whether the clusters' settings occur in all their combinations."""
-        return len(self.shots) == math.prod(len(np.unique(own)) for own in self.settings.T)
 
     @property
     def natural(self) -> np.ndarray:
         """``bool[stratum]``: where an ideal detector would measure the term."""
-        return self.product([is_natural(own, view.settings) for view, own in self.general]) > 0
+        return self.product([*map(is_natural, self.letters, (v.settings for v in self.views))]) > 0
 
     def per_circuit(self, per_stratum: np.ndarray) -> np.ndarray:
         """Each stratum's entry for its circuits, and 0 for the others."""
@@ -79,31 +91,33 @@ class Strata:
         return spread
 
     def product(self, per_setting: Sequence[np.ndarray], skip: int | None = None) -> np.ndarray:
-        """``[stratum]``: the product of one entry from each non-direct cluster."""
+        """``[stratum]``: the product of one entry from each general cluster."""
         product = np.ones(len(self.shots))
-        for index, (entries, own) in enumerate(zip(per_setting, self.settings.T, strict=True)):
+        for index, entries in enumerate(per_setting):
             if index != skip:
-                product *= entries[own]
+                product *= entries[self.settings[:, index]]
         return product
 
+    def costs(
+        self, powers: Sequence[np.ndarray], index: int, scale: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """``[setting]``: the term's variance for each unit of one cluster's power."""
+        variances = self._direct_power * self.product(powers, index) * scale**2 / self.shots
+        return np.bincount(self.settings[:, index], variances, len(powers[index]))
+
     def term_dual(
-        self,
-        duals: Sequence[np.ndarray],
-        shots: Sequence[np.ndarray],
-        scale: np.ndarray | float,
-        tail: float,
+        self, duals: list[np.ndarray], shots: list[np.ndarray], scale: np.ndarray, tail: float
     ) -> TermDual:
-        """Assemble the unit-norm duals of the non-direct clusters, with each stratum scaled."""
-        found = iter(zip(duals, shots, strict=True))
-        factors = []
-        for view, letters in self.parts:
+        """Assemble the unit-norm duals of the general clusters, with each stratum scaled."""
+        found, factors = zip(duals, shots, strict=True), []
+        for view, letters in self._parts:
             if view.response.is_direct:
                 factors.append(Factor(view, view.direct_dual(letters), None))
             else:
                 dual, worth = next(found)
-                factors.append(Factor(view, dual * np.sqrt(_squared_norm(letters)), worth))
-        powers = [view.powers(dual) for (view, _), dual in zip(self.general, duals, strict=True)]
-        variance = self.direct_power * np.sum(self.product(powers) * scale**2 / self.shots)
+                factors.append(Factor(view, dual * np.linalg.norm(pauli_expansion(letters)), worth))
+        powers = list(map(ClusterView.powers, self.views, duals))
+        variance = self._direct_power * np.sum(self.product(powers) * scale**2 / self.shots)
         weights = self.per_circuit(scale / self.shots)
         return TermDual(tuple(factors), weights, float(np.sqrt(variance)), tail)
 
@@ -111,28 +125,24 @@ class Strata:
 def fit_term_dual(strata: Strata) -> TermDual | None:
     """The duals with the least error on these strata, or ``None`` if they barely show the term.
 
-    Each cluster's dual is optimal given the others, so they are improved in turn. Leaving out
-    an empty stratum errs by about as much as one shot in it would, so that is its cost.
+    The variance is quadratic in each cluster's dual, so they are improved in turn, starting from
+    the natural stratum with the most shots. An empty stratum costs the likely square of its bias.
     """
     if not len(strata.shots):
         return None
-    general, complete = strata.general, strata.is_complete
+    views = strata.views
+    complete = len(strata.shots) == math.prod(len(np.unique(met)) for met in strata.settings.T)
     anchor = strata.settings[np.argmax(strata.shots * (strata.natural + 1e-6))]
-    powers = [
-        1.0 * (np.arange(len(view.settings)) == own)
-        for (view, _), own in zip(general, anchor, strict=True)
-    ]
+    powers = [1.0 * (np.arange(len(v.settings)) == k) for v, k in zip(views, anchor, strict=True)]
     sizes, duals, shots = list(powers), list(powers), list(powers)
-    for _ in range(_SWEEPS if len(general) > 1 else 1):
-        for index, (view, letters) in enumerate(general):
-            own, count = strata.settings[:, index], len(view.settings)
-            variances = strata.direct_power * strata.product(powers, index) / strata.shots
-            cost = np.bincount(own, variances, count)
+    for _ in range(_SWEEPS if len(views) > 1 else 1):
+        for index, (view, letters) in enumerate(zip(views, strata.letters, strict=True)):
+            settings, cost = strata.settings[:, index], strata.costs(powers, index)
             if not complete:
                 whole = math.prod(size.sum() for k, size in enumerate(sizes) if k != index)
-                empty = whole - np.bincount(own, strata.product(sizes, index), count)
+                empty = whole - np.bincount(settings, strata.product(sizes, index), len(cost))
                 cost = cost + np.maximum(empty, 0) / VARIANCE_PER_BIAS
-            occurs = np.bincount(own, minlength=count) > 0
+            occurs = np.bincount(settings, minlength=len(cost)) > 0
             shots[index] = occurs / np.maximum(cost, 1 / strata.shots.sum())
             if complete:
                 duals[index] = view.best_dual(letters, shots[index])
@@ -144,40 +154,34 @@ def fit_term_dual(strata: Strata) -> TermDual | None:
 
 
 def truncated_dual(
-    strata: Strata, duals: Sequence[np.ndarray], shots: Sequence[np.ndarray]
+    strata: Strata, duals: list[np.ndarray], shots: list[np.ndarray]
 ) -> TermDual | None:
     """A product of unit-norm duals, without the strata that are empty."""
-    general = strata.general
-    operators = [view.operators(dual) for (view, _), dual in zip(general, duals, strict=True)]
-    targets = [view.target(letters) for view, letters in general]
+    operators = list(map(ClusterView.operators, strata.views, duals))
+    targets = list(map(ClusterView.target, strata.views, strata.letters))
     # Whatever else is lacking, the term itself must come out at full size.
-    gains = [
-        own @ target / (target @ target) for own, target in zip(operators, targets, strict=True)
-    ]
-    gain = strata.product(gains).sum()
-    if not gain > 0.5:
+    gain = strata.product([o @ t / (t @ t) for o, t in zip(operators, targets, strict=True)]).sum()
+    if not gain > _LEAST_GAIN:
         return None
+    scales = [np.sqrt(likely_squares(letters)) for letters in strata.letters]
+    operators, targets = (list(map(np.multiply, each, scales)) for each in (operators, targets))
     return strata.term_dual(duals, shots, 1 / gain, _tail(strata, operators, targets, gain))
 
 
 def _tail(
     strata: Strata, operators: list[np.ndarray], targets: list[np.ndarray], gain: float
 ) -> float:
-    """The norm of the operator that is estimated minus the one that is wanted."""
-    scales = [np.sqrt(likely_squares(letters)) for _, letters in strata.general]
-    operators = [own * scale for own, scale in zip(operators, scales, strict=True)]
-    targets = [target * scale for target, scale in zip(targets, scales, strict=True)]
+    """The norm of the operator that is estimated minus the one that is wanted.
+
+    For many clusters, the triangle inequality's bound on it.
+    """
     if len(operators) == 2:
         occurs = np.zeros((len(operators[0]), len(operators[1])))
         occurs[tuple(strata.settings.T)] = 1 / gain
         return float(np.linalg.norm(operators[0].T @ occurs @ operators[1] - np.outer(*targets)))
     if len(operators) == 1:
         return float(np.linalg.norm(operators[0].sum(axis=0) / gain - targets[0]))
-    sizes = [np.linalg.norm(own, axis=1) for own in operators]
+    sizes = [np.linalg.norm(by_setting, axis=1) for by_setting in operators]
     empty = math.prod(size.sum() for size in sizes) - strata.product(sizes).sum()
-    lacking = (own.sum(axis=0) - target for own, target in zip(operators, targets, strict=True))
+    lacking = (o.sum(axis=0) - target for o, target in zip(operators, targets, strict=True))
     return float(max(empty, 0) + sum(map(np.linalg.norm, lacking)))
-
-
-def _squared_norm(letters: str) -> float:
-    return float(np.sum(pauli_expansion(letters) ** 2))

@@ -1,1 +1,4 @@
-"""The likelihood and Bayesian methods, which reconstruct each connected cluster's state."""
+"""The likelihood and Bayesian methods, which reconstruct each connected cluster's state.
+
+This is the paper's protocol, from its section "Reconstructing readout error-mitigated observables".
+"""

@@ -1,4 +1,10 @@
-"""The Bayesian method: each connected cluster's posterior mean."""
+r"""The Bayesian method: each connected cluster's posterior mean.
+
+A small change of the log-likelihood ℓ moves the posterior mean of the Pauli vector r by
+:math:`\operatorname{Cov}(r, \delta\ell) \approx \operatorname{Cov}(r) \, \nabla\delta\ell`, so a
+bootstrap replicate needs no new chains. The variance is the larger of the replicates' scatter and
+the posterior's width, plus the squared distance from the likelihood fit, which is the prior's pull.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +18,12 @@ from ....core.pauli import kron_rows
 from ....core.shots import ShotTable
 from ....limits import MAX_BAYES_QUBITS
 from . import state_fit
-from .estimation import StateEstimation
+from .estimation import Reading, StateEstimation
 from .fits import Block, States
 from .method import Likelihood
 from .posterior import Posterior, sample_posterior
 
+# With 200 effective draws, the chains' noise adds half a percent to the variance.
 _LARGEST_R_HAT, _FEWEST_DRAWS = 1.05, 200
 
 
@@ -57,27 +64,21 @@ class _PosteriorEstimation(StateEstimation):
         likelihood = self._states.likelihood(block, table, coefficients)
         return likelihood.gradient(self._states.fit(block).vector)
 
-    def _excess(self, replicates: list[dict[Term, float]]) -> np.ndarray:
+    def _excess(self, replicates: list[Reading]) -> np.ndarray:
         """What the prior's pull and the posterior's width add to the scatter of its mean."""
+        states, read = self._states, self._read
         # Near a pure state the pull is many times the width, and the bar must not hide that.
-        unpulled = self._read_off(
-            (own, self._states.fit(own).most_likely) for own in self._by_block
-        )
+        unpulled = self._read_off(lambda block: states.fit(block).most_likely, self._by_block)
         extra = (self._combine(unpulled) - self.values) ** 2
         for block, pieces in self._by_block.items():
-            posterior = self._states.fit(block)
-            operators = np.array([kron_rows(self._states.expansions(own)[::-1]) for own in pieces])
-            scatter = np.array(
-                [[read[own] - self._read[own] for own in pieces] for read in replicates]
-            )
-            excess = operators @ posterior.covariance @ operators.T - scatter.T @ scatter / len(
-                scatter
-            )
+            operators = np.array([kron_rows(states.expansions(p)[::-1]) for p in pieces])
+            scatter = np.array([[other[p] - read[p] for p in pieces] for other in replicates])
+            width = operators @ states.fit(block).covariance @ operators.T
+            excess = width - scatter.T @ scatter / len(scatter)
             # Observables are linear in each piece, so a unit step gives the derivative.
-            slopes = np.array(
-                [self._combine({**self._read, own: self._read[own] + 1}) for own in pieces]
+            slopes = (
+                np.array([self._combine(read | {p: read[p] + 1}) for p in pieces]) - self.values
             )
-            slopes -= self.values
             extra += np.maximum((slopes * (excess @ slopes)).sum(axis=0), 0)
         return extra
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ....calibration.tomography.response import response_matrix
-from ....core.local_operators import Term, pauli_expansion
+from ....core.local_operators import Term, clusters_of, pauli_expansion
 from ....core.shots import ShotTable
 from ....exceptions import ConvergenceWarning, warn
 from ....limits import MAX_CLUSTER_SIZE, MAX_LIKELIHOOD_QUBITS
@@ -17,39 +17,45 @@ from ...tiling import Tiling, abridge
 from ..linear.coverage import Coverage
 from .state_fit import Likelihood, fit_state
 
+# Three settings and two outcomes for each qubit.
 _MOST_CELLS = 6**MAX_LIKELIHOOD_QUBITS
 
-# Cluster indices, the largest cluster first: the cheapest order in which to apply the responses.
+# A connected cluster: its clusters' indices, the largest cluster first, which is the cheapest order
+# in which to apply the responses.
 Block = tuple[int, ...]
 
 
 @dataclass
 class States:
-    """The reconstructed states of one data set, each fitted once."""
+    """The most likely states of one data set, each fitted once."""
 
     coverage: Coverage
     table: ShotTable
-    name: ClassVar[str] = "likelihood"
-    most_qubits: ClassVar[int] = MAX_LIKELIHOOD_QUBITS
     seed: int
     _fits: dict[Block, Any] = field(default_factory=dict)
+    name: ClassVar[str] = "likelihood"
+    most_qubits: ClassVar[int] = MAX_LIKELIHOOD_QUBITS
 
     def block(self, term: Term) -> Block:
-        clusters = self.coverage.tiling.clusters
-        return tuple(sorted((index for index, _ in term), key=lambda k: -len(clusters[k])))
+        return tuple(
+            sorted(clusters_of(term), key=lambda k: -len(self.coverage.tiling.clusters[k]))
+        )
 
     @classmethod
-    def check_size(cls, tiling: Tiling, term: Term) -> None:
-        """Refuse a connected cluster that is too large to reconstruct."""
-        qubits = tiling.qubits_of(term)
-        if len(qubits) > cls.most_qubits or any(len(part[1]) > MAX_CLUSTER_SIZE for part in term):
-            raise ValueError(
-                f"{tiling.describe(term)} touches a connected cluster of {len(qubits)} qubits, "
-                f"{abridge(qubits)}. That is past the limit of method={cls.name!r}: "
-                f"{cls.most_qubits} qubits, in clusters of up to {MAX_CLUSTER_SIZE}. Use "
-                "method='linear', which has no such limit, or assume_product=True if the state is "
-                "a product over the clusters."
-            )
+    def pieces(cls, tiling: Tiling, term: Term, assume_product: bool) -> list[Term]:
+        """A term as the pieces that are read off one state each. Refuses too large a state."""
+        pieces: list[Term] = [(part,) for part in term] if assume_product else [term]
+        for piece in pieces:
+            qubits = tiling.qubits_of(piece)
+            if len(qubits) > cls.most_qubits or any(len(p[1]) > MAX_CLUSTER_SIZE for p in piece):
+                raise ValueError(
+                    f"{tiling.describe(piece)} touches a connected cluster of {len(qubits)} "
+                    f"qubits, {abridge(qubits)}. That is past the limit of method={cls.name!r}: "
+                    f"{cls.most_qubits} qubits, in clusters of up to {MAX_CLUSTER_SIZE}. Use "
+                    "method='linear', which has no such limit, or assume_product=True if the state "
+                    "is a product over the clusters."
+                )
+        return pieces
 
     def fit(self, block: Block) -> Any:
         """A block's fit, whose ``vector`` is the state's Pauli vector."""
@@ -74,9 +80,7 @@ class States:
             )
         return {"converged": not failed}
 
-    def likelihood(
-        self, block: Block, table: ShotTable, coefficients: dict[int, np.ndarray]
-    ) -> Likelihood:
+    def likelihood(self, block: Block, table: ShotTable, coefficients: dict) -> Likelihood:
         """A block's likelihood, with other Pauli coefficients for some clusters' detectors."""
         views = [self.coverage.view(index) for index in block]
         size = math.prod(len(view.settings) * view.response.size for view in views)
@@ -88,14 +92,11 @@ class States:
         responses, offsets = [], np.zeros(table.num_circuits, np.intp)
         outcome_offsets = np.zeros(1, np.intp)
         for index, view in zip(block, views, strict=True):
-            response = response_matrix(
-                coefficients.get(index, view.response.coefficients), view.settings
-            )
-            responses.append(response.reshape(-1, response.shape[2]))
-            offsets = offsets * len(responses[-1]) + view.setting_of_circuit * view.response.size
-            outcome_offsets = np.add.outer(
-                outcome_offsets * len(responses[-1]), range(view.response.size)
-            )
+            fitted, outcomes = view.response.coefficients, view.response.size
+            response = response_matrix(coefficients.get(index, fitted), view.settings)
+            responses.append(response.reshape(-1, outcomes**2))
+            offsets = offsets * len(responses[-1]) + view.setting_of_circuit * outcomes
+            outcome_offsets = np.add.outer(outcome_offsets * len(responses[-1]), range(outcomes))
         columns = [column for index in reversed(block) for column in self.coverage.columns(index)]
         cells = table.per_row(offsets) + outcome_offsets.ravel().take(table.outcomes(columns))
         counts = np.bincount(cells, table.weights)

@@ -7,7 +7,7 @@ from functools import reduce
 
 import numpy as np
 
-from ....core.local_operators import Term
+from ....core.local_operators import Term, clusters_of
 from ....core.pauli import from_pauli
 from ....limits import MAX_LIKELIHOOD_QUBITS
 from ...data import Measurements
@@ -16,7 +16,7 @@ from ..interface import Design, Estimation
 from ..linear.coverage import Coverage
 from ..model_based import ModelBased, visible_terms
 from .design import tomographic_design
-from .estimation import StateEstimation, pieces_of
+from .estimation import StateEstimation
 from .fits import States
 
 _LETTERS = {"I": "I", "Z": "IXYZ"}
@@ -28,10 +28,8 @@ class Likelihood(ModelBased):
     name, states, estimation = "likelihood", States, StateEstimation
 
     def design(self, sums: Sums, shots: int) -> Design:
-        pieces = [piece for term in pieces_of(sums.terms, self.assume_product) for piece in term]
-        for piece in pieces:
-            self.states.check_size(self.tiling, piece)
-        return tomographic_design(self.tiling, pieces, shots)
+        split = (self.states.pieces(self.tiling, term, self.assume_product) for term in sums.terms)
+        return tomographic_design(self.tiling, [p for pieces in split for p in pieces], shots)
 
     def estimate(self, data: Measurements, sums: Sums, *, eager: bool = False) -> Estimation:
         states = self._states_of(data)
@@ -40,9 +38,7 @@ class Likelihood(ModelBased):
 
     def state(self, data: Measurements, qubits: tuple[int, ...]) -> np.ndarray:
         tiling, states = self.tiling, self._states_of(data)
-        pieces = pieces_of([tiling.term("Z" * len(qubits), qubits)], self.assume_product)[0]
-        for piece in pieces:
-            states.check_size(tiling, piece)
+        pieces = states.pieces(tiling, tiling.term("Z" * len(qubits), qubits), self.assume_product)
         if len(qubits) > MAX_LIKELIHOOD_QUBITS:
             raise ValueError(
                 f"A density matrix of {len(qubits)} qubits is past the limit of "
@@ -70,13 +66,13 @@ class Likelihood(ModelBased):
 def _check_determined(coverage: Coverage, support: Term) -> None:
     """Refuse a state unless the data show every Pauli on the qubits that a term acts on."""
     choices = [
-        [(index, "".join(own)) for own in itertools.product(*(_LETTERS[c] for c in letters))]
+        [(index, "".join(string)) for string in itertools.product(*(_LETTERS[c] for c in letters))]
         for index, letters in support
     ]
-    factors = tuple(part for own in choices for part in own[1:])
+    factors = tuple(part for parts in choices for part in parts[1:])
     for part in coverage.blind_factors(factors):
         raise ValueError(f"The state is not determined: {coverage.explain_blindness(*part)}.")
-    if not coverage.is_tomographic(tuple(index for index, _ in support)):
-        for parts in itertools.product(*(own[::-1] for own in choices)):
+    if not coverage.is_tomographic(clusters_of(support)):
+        for parts in itertools.product(*(choice[::-1] for choice in choices)):
             if term := tuple(part for part in parts if part[1].strip("I")):
                 coverage.dual(term)

@@ -1,8 +1,12 @@
-"""The Bayesian mean state under the Hilbert-Schmidt prior, by Hamiltonian Monte Carlo.
+r"""The Bayesian mean state under the Hilbert-Schmidt prior, by Hamiltonian Monte Carlo.
 
 The state is ``L L† / tr`` with L lower triangular, in the eigenbasis of the likelihood fit. By
 Bartlett's decomposition the prior is then a product of Gaussians and powers, with no gauge freedom,
-so the Hessian at the mode is a good mass matrix even for nearly pure states.
+so the Hessian at the mode is a good mass matrix even for nearly pure states. With ℓ the
+log-likelihood of `state_fit` and d the dimension, the chains sample :math:`e^{-E}` for
+
+.. math::
+    E(L) = \operatorname{tr}(L L^\dagger) - \sum_{i=0}^{d-1} (2d - 2i - 1) \log L_{ii} - \ell .
 """
 
 from dataclasses import dataclass
@@ -10,16 +14,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ....core.pauli import from_pauli, to_pauli
-from .state_fit import LEAST_PROBABILITY, Likelihood, fit_state
+from ....core.pauli import from_pauli
+from .state_fit import LEAST_PROBABILITY, Likelihood, fit_state, pauli_vectors
 
+# The mass matrix makes the posterior nearly a unit Gaussian. Six leaps of about 0.3 are then a
+# quarter period, after which a draw is independent of the last, and only the step needs a warm-up.
+# 2,400 draws put the mean within a few percent of the posterior's width.
 _CHAINS, _WARM_UP, _DRAWS, _LEAPS = 16, 40, 150, 6
 _TARGET_ACCEPTANCE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Draws of the Pauli vector, ``[chain, draw, Pauli]``, and the likelihood's own fit."""
+    """Draws of the Pauli vector, ``[chain, draw, Pauli]``, and the most likely one."""
 
     draws: np.ndarray
     most_likely: np.ndarray
@@ -40,9 +47,7 @@ class Posterior:
         if within == 0:
             return np.inf, 0.0
         total = within * (1 - 1 / halves.shape[1]) + between
-        return float(np.sqrt(total / within)), float(
-            min(len(halves) * total / between, halves.size)
-        )
+        return np.sqrt(total / within), min(len(halves) * total / between, halves.size)
 
 
 class _Energy:
@@ -60,26 +65,22 @@ class _Energy:
         self.reference = np.maximum(likelihood.probabilities(fit[None]), LEAST_PROBABILITY)
 
     def state(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The Pauli vectors, with the roots and traces behind them."""
+        """The Pauli vectors, with the traces and roots behind them."""
         # The lower triangle holds the real parts and the upper one the imaginary parts.
         square = points.reshape(-1, self.size, self.size)
         roots = self.basis @ (square * ~self.below.T + 1j * square.swapaxes(1, 2) * self.below)
-        vectors = to_pauli(roots @ roots.conj().swapaxes(1, 2))
-        return vectors / vectors[:, :1], roots, vectors[:, :1]
+        return *pauli_vectors(roots), roots
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        vectors, roots, traces = self.state(points)
-        counts = self.likelihood.counts
+        vectors, traces, roots = self.state(points)
         probabilities = np.maximum(self.likelihood.probabilities(vectors), LEAST_PROBABILITY)
-        pull = self.likelihood.pull_back(counts / probabilities)
-        pull[:, 0] -= np.vecdot(pull, vectors)
-        force = self.basis.conj().T @ from_pauli(pull * (-2 / traces)) @ roots
+        force = self.basis.conj().T @ self.likelihood.force(vectors, probabilities, traces) @ roots
         gradient = force.real * ~self.below.T + (force.imag * self.below).swapaxes(1, 2)
         gradient = gradient.reshape(points.shape) + 2 * points
         diagonal = points[:, :: self.size + 1]
         gradient[:, :: self.size + 1] -= self.powers / diagonal
         energy = traces[:, 0] - np.log(np.abs(diagonal)) @ self.powers
-        energy -= np.log(probabilities / self.reference) @ counts
+        energy -= np.log(probabilities / self.reference) @ self.likelihood.counts
         return np.where((diagonal > 0).all(axis=1), energy, np.inf), gradient
 
 
@@ -104,11 +105,8 @@ def sample_posterior(likelihood: Likelihood, rng: np.random.Generator) -> Poster
         gain = before - trial_energy - np.vecdot(momentum, momentum) / 2
         chance = np.exp(np.minimum(np.nan_to_num(gain, nan=-np.inf), 0))
         moved = rng.random(_CHAINS) < chance
-        points[moved], energy[moved], gradient[moved] = (
-            trial[moved],
-            trial_energy[moved],
-            force[moved],
-        )
+        for current, proposed in (points, trial), (energy, trial_energy), (gradient, force):
+            current[moved] = proposed[moved]
         if iteration < _WARM_UP:
             step *= np.exp(0.7 * (chance.mean() - _TARGET_ACCEPTANCE))
         else:

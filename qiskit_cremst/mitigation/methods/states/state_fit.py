@@ -1,4 +1,13 @@
-"""The maximum-likelihood state of a connected cluster.
+r"""The maximum-likelihood state of a connected cluster.
+
+It maximises the logarithm of the paper's Eq. 3,
+
+.. math:: \ell(\rho) = \sum_{s,o} n_{s,o} \log \operatorname{tr}(\rho M_{s,o}) ,
+    \qquad \rho = T T^\dagger / \operatorname{tr}(T T^\dagger) ,
+
+over all complex matrices T, so that ρ is always physical. With :math:`R =
+\partial\ell/\partial\rho`, the gradient by T is :math:`2 (R - \operatorname{tr}(R \rho)) T /
+\operatorname{tr}(T T^\dagger)`.
 
 The connected cluster's POVM is never built. Each cluster has a response ``F[(setting, outcome),
 Pauli]``, and all probabilities follow from applying each response to its axis of the Pauli vector.
@@ -17,6 +26,7 @@ from ....core.pauli import from_pauli, num_qubits, to_pauli
 
 # A detector can give an outcome that its model rules out. One such shot must not end the fit.
 LEAST_PROBABILITY = 1e-10
+# A sparse product pays only for clusters of four qubits or more, with most cells empty.
 _SPARSE_OCCUPANCY, _SPARSE_COLUMNS = 0.15, 256
 
 
@@ -36,11 +46,6 @@ class Likelihood:
         self.dimension = 2 ** sum(num_qubits(response.shape[1]) // 2 for response in responses)
         self.size = int(np.prod([len(response) for response in responses]))
 
-    def astype(self, dtype: type) -> "Likelihood":
-        """A copy that computes in another precision."""
-        responses: list[np.ndarray] = [response.astype(dtype) for response in self.responses]
-        return Likelihood(responses, self.cells, self.counts.astype(dtype))
-
     def probabilities(self, vectors: np.ndarray) -> np.ndarray:
         """``[b, occupied cell]`` from Pauli vectors ``[b, Pauli]``."""
         tensor = vectors.T
@@ -52,6 +57,12 @@ class Likelihood:
         """The log-likelihood's gradient at one Pauli vector."""
         probabilities = np.maximum(self.probabilities(vector[None]), LEAST_PROBABILITY)
         return self.pull_back(self.counts / probabilities)[0]
+
+    def force(self, vectors: np.ndarray, chances: np.ndarray, traces: np.ndarray) -> np.ndarray:
+        """``[b, d, d]``: the matrices that take T to the gradient of -ℓ, given `probabilities`."""
+        pull = self.pull_back(self.counts / chances)
+        pull[:, 0] -= np.vecdot(pull, vectors)
+        return from_pauli(pull * (-2 / traces))
 
     def pull_back(self, weights: np.ndarray) -> np.ndarray:
         """The adjoint of `probabilities`."""
@@ -83,46 +94,40 @@ class StateFit:
 
     vector: np.ndarray
     converged: bool
-    evaluations: int
 
 
-def fit_state(
-    likelihood: Likelihood, *, max_evaluations: int = 5000, tolerance: float | None = None
-) -> StateFit:
+def fit_state(likelihood: Likelihood, *, max_evaluations: int = 5000) -> StateFit:
     """Maximise the likelihood over ``ρ = T T† / tr``, from the maximally mixed state."""
     size = likelihood.dimension
-    if tolerance is None:
-        tolerance = _default_tolerance(size)
+    # One standard error in one direction costs 1/2 in log-likelihood, and a large state's last 0.3
+    # is spread over thousands of directions. Small fits are cheap, and go much further.
+    tolerance = 0.3 * min(size / 64, 1) ** 4
     # Single precision halves the time, where its rounding stays well below the tolerance.
     rounding = 2e-7 * np.linalg.norm(likelihood.counts)
     single = size >= 32 and 20 * rounding < tolerance
     real, complex_ = (np.float32, np.complex64) if single else (np.float64, np.complex128)
-    likelihood = likelihood.astype(real)
-    counts = likelihood.counts
-
-    def vector_of(point: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        root: np.ndarray = point.view(complex_).reshape(size, size)
-        vector = to_pauli(root @ root.conj().T)
-        return vector[None] / vector[0], root, vector[0]
+    counts: np.ndarray = likelihood.counts.astype(real)
+    likelihood = Likelihood(
+        [f.astype(real) for f in likelihood.responses], likelihood.cells, counts
+    )
 
     def objective(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        vector, root, trace = vector_of(points[0])
+        root: np.ndarray = points.view(complex_).reshape(1, size, size)
+        vector, trace = pauli_vectors(root)
         probabilities = np.maximum(likelihood.probabilities(vector), real(LEAST_PROBABILITY))
         value = -(counts * np.log(probabilities * real(size))).sum(axis=1, dtype=float)
-        pull = likelihood.pull_back(counts / probabilities)[0]
-        pull[0] -= pull @ vector[0]
-        gradient = from_pauli(pull * (-2 / trace)) @ root
+        gradient = likelihood.force(vector, probabilities, trace) @ root
         return value, gradient.reshape(1, -1).view(real)
 
     start = (np.eye(size) / np.sqrt(size)).astype(complex_).reshape(1, -1).view(real)
     found = minimise(
         objective, start, tolerance=tolerance, max_evaluations=max_evaluations, first_step=0.3
     )
-    root = found.points[0].view(complex_).reshape(size, size).astype(complex)
-    vector = to_pauli(root @ root.conj().T)
-    return StateFit(vector / vector[0], bool(found.converged[0]), found.evaluations)
+    root = found.points.view(complex_).reshape(1, size, size).astype(complex)
+    return StateFit(pauli_vectors(root)[0][0], bool(found.converged[0]))
 
 
-def _default_tolerance(size: int) -> float:
-    """A gain in log-likelihood that moves the low-weight Paulis by a few % of their error."""
-    return 0.3 * min(size / 64, 1) ** 4
+def pauli_vectors(roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The states ``[b, Pauli]`` of some matrices T, and the traces ``[b, 1]`` of ``T T†``."""
+    vectors = to_pauli(roots @ roots.conj().swapaxes(1, 2))
+    return vectors / vectors[:, :1], vectors[:, :1]
