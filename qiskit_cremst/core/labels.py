@@ -8,6 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ..arguments import at_most
 from ..limits import MAX_CIRCUITS
 from .pauli import PREPARATION_LETTERS, REFERENCE, SETTING_LETTERS
 
@@ -19,9 +20,9 @@ def parse_labels(labels: Iterable[str], alphabet: str, width: int | None = None)
     kind = "preparation" if alphabet == PREPARATION_LETTERS else "basis"
     if isinstance(labels, str):
         raise TypeError(f"Pass a list of {kind} labels, such as [{labels!r}], not one string.")
-    texts = list(labels)
-    if not 1 <= len(texts) <= MAX_CIRCUITS:
-        raise ValueError(f"There are {len(texts):,} {kind} labels. Pass 1 to {MAX_CIRCUITS:,}.")
+    texts = at_most(labels, MAX_CIRCUITS, f"The list of {kind} labels", "Pass fewer at a time.")
+    if not texts:
+        raise ValueError(f"There are 0 {kind} labels. Pass 1 to {MAX_CIRCUITS:,}.")
     for text in texts:
         if not isinstance(text, str):
             raise TypeError(f"A {kind} label is a string of the letters {alphabet}, not {text!r}.")

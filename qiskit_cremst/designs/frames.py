@@ -3,8 +3,8 @@ r"""Pauli frames that cancel chosen Paulis exactly, where R random ones leave 1/
 Qubit j has two vectors :math:`a_j, b_j` in GF(2)^m. Frame x, one of 2^m, puts an X gate on it if
 :math:`\langle a_j, x\rangle = 1` and a Z gate if :math:`\langle b_j, x\rangle = 1`. A Pauli string
 then has the sign :math:`(-1)^{\langle v, x\rangle}`, where its *character* v is the sum of
-:math:`a_j` over its Zs, :math:`b_j` over its Xs and :math:`a_j + b_j` over its Ys. Its mean over the
-frames is zero, unless v = 0: then it *survives*. Vectors are held as integers.
+:math:`a_j` over its Zs, :math:`b_j` over its Xs and :math:`a_j + b_j` over its Ys. Its mean over
+the frames is zero, unless v = 0: then it *survives*. Vectors are held as integers.
 """
 
 import numpy as np

@@ -10,7 +10,7 @@ from . import surface
 RELEASES = sorted((Path(__file__).parents[1] / "samples").glob("surface_*.json"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # Defaults that changed on purpose. The changelog says how calls that relied on them behave.
-NEW_DEFAULTS = set()
+NEW_DEFAULTS = {("qiskit_cremst.MitigatedEstimator.__init__", "method")}
 
 
 def broken_calls(path, released, today):

@@ -43,13 +43,20 @@ class Estimation(ABC):
 
 @dataclass
 class Method(ABC):
-    """A way to mitigate. `Mitigator` documents the fields."""
+    """A way to mitigate. `Mitigator` documents the fields that it shares.
+
+    Attributes:
+        needs_references: Whether its designs have reference circuits, which replace a calibration.
+        couplings: The pairs of physical qubits that are neighbours, where the device is known.
+    """
 
     name: ClassVar[str]
+    needs_references: ClassVar[bool] = False
     tiling: Tiling
     assume_product: bool = False
     seed: int = 0
     progress: bool = True
+    couplings: tuple[tuple[int, int], ...] = ()
 
     def __post_init__(self) -> None:  # noqa: B027
         """Check the options, and set up caches."""
@@ -60,7 +67,7 @@ class Method(ABC):
 
     @abstractmethod
     def foreseen_variances(self, sums: Sums, design: Design) -> np.ndarray:
-        """``[observable]``: the variance from the shots, for a maximally mixed state."""
+        """``[observable]``: the variance from the shots, for an unknown state."""
 
     @abstractmethod
     def estimate(self, data: Measurements, sums: Sums, *, eager: bool = False) -> Estimation:
@@ -69,3 +76,15 @@ class Method(ABC):
     @abstractmethod
     def state(self, data: Measurements, qubits: tuple[int, ...]) -> np.ndarray:
         """A physical density matrix, with ``qubits[0]`` least significant."""
+
+    def shared_among(self, data_sets: int) -> Method:
+        """This method, designing for so many data sets that pool their reference circuits."""
+        return self
+
+    def redrawn(self, design: Design, rng: np.random.Generator) -> Design:
+        """An equally good design, with whatever is arbitrary in it drawn anew."""
+        return design
+
+    def unresolved(self, sums: Sums, design: Design) -> np.ndarray:
+        """``bool[observable]``: whether a value is likely to be NaN for want of reference shots."""
+        return np.zeros(len(sums.rows), bool)

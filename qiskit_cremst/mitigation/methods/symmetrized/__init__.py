@@ -1,0 +1,1 @@
+"""The symmetrized method: designed Pauli frames, reference circuits and matched filters."""
