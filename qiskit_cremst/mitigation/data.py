@@ -12,7 +12,7 @@ from qiskit import QuantumCircuit
 from ..arguments import check_qubits
 from ..core.cache import Cache
 from ..core.labels import format_labels, parse_bases
-from ..core.pauli import SETTING_LETTERS
+from ..core.pauli import BASIS_LETTERS, PHASE, REFERENCE, SETTING_LETTERS, is_reference
 from ..core.shots import ShotTable
 from ..exceptions import FileFormatError
 from ..execution.checkpoint import Checkpoint
@@ -25,7 +25,9 @@ from ..formats.archive import (
 )
 from ..formats.counts import shot_table
 
-_KIND, _VERSION = "pauli data", 1
+_KIND = "pauli data"
+# The letters that the bases may have in each version of the file. The rest of it is the same.
+_LETTERS_BY_VERSION = {1: BASIS_LETTERS, 2: SETTING_LETTERS}
 RUN_NAME = "measurement"
 
 
@@ -88,8 +90,9 @@ class PauliData:
         """Data that were taken elsewhere.
 
         Args:
-            bases: One label for each circuit, of the letters ``X Y Z U V W``. Labels may repeat,
-                and their shots may differ.
+            bases: One label for each circuit, of the letters ``X Y Z U V W``. A symmetrized
+                plan also has ``F G H M N P``, and reference circuits of ``0`` and ``1``. Labels
+                may repeat, and their shots may differ.
             counts: One counts mapping or ``BitArray`` for each label, or a whole result. The bits
                 are as measured: do not undo the flips of ``U V W``.
             qubits: The physical qubits; the rightmost letter and bit are ``qubits[0]``. The
@@ -119,13 +122,15 @@ class PauliData:
     @classmethod
     def load(cls, path: FilePath) -> PauliData:
         """Read a file from `save`. A damaged, oversized or newer one raises `FileFormatError`."""
-        _, meta, arrays = read_archive(path, _KIND, _VERSION)
+        version, meta, arrays = read_archive(path, _KIND, max(_LETTERS_BY_VERSION))
         try:
             qubits, codes = check_qubits(meta["qubits"]), arrays["bases"]
             table = table_from_arrays(arrays, len(qubits))
             fits = codes.dtype == np.uint8 and codes.shape == (table.num_circuits, len(qubits))
-            if not fits or codes.max() >= len(SETTING_LETTERS):
+            if not fits or codes.max() >= len(_LETTERS_BY_VERSION[version]):
                 raise ValueError("its bases do not fit its shots")
+            if (is_reference(codes) != (codes >= REFERENCE).T).any():
+                raise ValueError("a label mixes bases with 0 or 1")
             return cls(qubits, codes, table, Source(**meta["source"]))
         except (KeyError, TypeError, ValueError) as error:
             raise FileFormatError(
@@ -136,7 +141,10 @@ class PauliData:
         """Write one file at exactly this path, atomically."""
         meta = {"qubits": self._content.qubits, "source": vars(self._content.source)}
         arrays = {"bases": self._content.codes, **table_to_arrays(self._content.table)}
-        write_archive(path, _KIND, _VERSION, meta, arrays)
+        # The lowest version that will do, so that older releases read what they can.
+        highest = self._content.codes.max()
+        version = min(v for v, letters in _LETTERS_BY_VERSION.items() if highest < len(letters))
+        write_archive(path, _KIND, version, meta, arrays)
 
     @property
     def qubits(self) -> tuple[int, ...]:
@@ -176,6 +184,22 @@ def measurements_of(data: PauliData) -> Measurements:
             "PauliData.from_counts(bases, counts, qubits=...)."
         )
     return data._content
+
+
+def has_frames(data: PauliData) -> bool:
+    """Whether any label has a phase letter, or is that of a reference circuit."""
+    return bool(measurements_of(data).codes.max() >= PHASE)
+
+
+def without_frames(data: PauliData) -> PauliData:
+    """The user's circuits alone, as an ideal detector sees them: blind to a last Z gate."""
+    if not has_frames(data):
+        return data
+    content = measurements_of(data)
+    kept = np.flatnonzero(~is_reference(content.codes))
+    circuits = content.table.split([1] * len(content.codes))
+    table = ShotTable.concatenate([circuits[index] for index in kept])
+    return PauliData(content.qubits, content.codes[kept] % PHASE, table, content.source)
 
 
 def unmapped_width(circuit: QuantumCircuit) -> int | None:
