@@ -105,6 +105,12 @@ def check_one_experiment(entries: Sequence[Entry]) -> None:
         for name in names
         if name not in repetition and len({entry.context.get(name) for entry in group}) > 1
     ]
+    bare = [entry for entry in by_label.get(None, []) if entry.is_row]
+    if again := _repeat(bare, [entry.where for entry in bare], repetition):
+        raise ValueError(
+            f"{again.where} repeats an outcome, and no column says of which circuit. Add a column "
+            "named label, or one named circuit that numbers them."
+        )
     for group in by_label.values():
         if again := _repeat(group, [str(entry.section) for entry in group], repetition):
             doubts.append(

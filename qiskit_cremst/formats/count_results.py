@@ -19,7 +19,7 @@ from qiskit.result.models import ExperimentResult, ExperimentResultData
 
 from ..limits import MAX_CIRCUITS, MAX_QUBITS, MAX_RESULT_BYTES, MAX_RESULT_SHOTS
 from .count_cells import parse_count, parse_qubits
-from .count_entries import Entry
+from .count_entries import TOTAL, Entry
 from .counts import packed_circuits
 from .json_objects import JsonObject
 from .registers import QUBITS_KEY, own_register
@@ -145,7 +145,7 @@ class SavedResults:
         label = metadata.field(_LABEL, where)
         if (qubits := dict(metadata).get(QUBITS_KEY)) is not None:
             self._qubits.add(parse_qubits(qubits, where))
-        rest = metadata.without(_LABEL).leaves()
+        rest = metadata.without(_LABEL | TOTAL).leaves()
         context = context | {name: str(value) for name, value in rest}
         if label is not None and len(circuits) > 1:
             raise ValueError(

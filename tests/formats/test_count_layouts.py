@@ -63,6 +63,11 @@ def test_one_circuit_without_its_label(read, text):
     assert read(text, labels=["ZZ"]) == CountsFile(LABELS[:1], COUNTS[:1], None)
 
 
+def test_rows_without_labels_are_not_taken_for_one_circuit(read):
+    with pytest.raises(FileFormatError, match="line 4 repeats an outcome"):
+        read("bitstring,count\n00,5\n01,7\n00,4\n", labels=["ZZ"])
+
+
 def test_labels_never_replace_the_files_own(read):
     with pytest.raises(FileFormatError, match="other labels"):
         read(",00,01\nZZ,5,7\nXZ,4,1\n", labels=["XZ", "ZZ"])
