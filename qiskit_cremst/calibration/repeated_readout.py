@@ -43,7 +43,7 @@ def repeated_circuits(
 
 def check_repeated_readout(device: Device) -> None:
     """Refuse a device that is not known to go on after a measurement."""
-    if not _measures_twice(device._sampler, device._backend):
+    if not _measures_twice(device.sampler, device.backend):
         raise ValueError(
             f"{device.name or 'This sampler'} cannot measure a qubit twice in one circuit, which "
             "measuring preparation errors needs. Nothing was submitted. Give known ones as "

@@ -5,11 +5,12 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import Target
 
-Pub = tuple[QuantumCircuit, None, int]
+Pub = tuple[QuantumCircuit, np.ndarray | None, int]
 
 # Aer spaces the seeds of a job's circuits by this much, and may use one seed for each shot.
 SEED_SPACING = 2113
@@ -31,6 +32,11 @@ def runs_on_aer(backend: Any) -> bool:
 def is_aer_simulator(backend: Any) -> bool:
     """Whether the backend is an ``AerSimulator``, told without importing Aer."""
     return any(kind.__name__ == "AerBackend" for kind in type(backend).__mro__)
+
+
+def has_stock_run(backend: Any) -> bool:
+    """Whether the backend's ``run`` is that of Qiskit, Aer or IBM's runtime."""
+    return type(backend).run.__module__.startswith(_STOCK_PACKAGES)
 
 
 def is_unconstrained(backend: Any) -> bool:
@@ -62,7 +68,8 @@ def in_simulator_gates(pubs: Sequence[Pub], simulator: Any) -> list[Pub]:
         known = {*simulator.configuration().basis_gates, "barrier", "measure", "reset", "delay"}
     else:
         known = {*simulator.operation_names, "barrier"}
-    translated, target = [], None
+    translated: list[Pub] = []
+    target = None
     for circuit, _, shots in pubs:
         if not known.issuperset(circuit.count_ops()) or circuit.has_control_flow_op():
             target = target or _any_width(simulator)
@@ -87,7 +94,7 @@ def active_qubits(circuit: QuantumCircuit) -> list[int]:
 def run_options(circuits: Sequence[QuantumCircuit], backend: Any) -> dict[str, Any]:
     """Options that leave the outcomes' distribution as it is, but make a large device feasible."""
     # A subclass may add channels of its own, some of which matrix product states get wrong.
-    if not runs_on_aer(backend) or not type(backend).run.__module__.startswith(_STOCK_PACKAGES):
+    if not runs_on_aer(backend) or not has_stock_run(backend):
         return {}
     options: dict[str, Any] = {}
     noise = backend.options.noise_model

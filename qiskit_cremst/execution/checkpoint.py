@@ -12,10 +12,8 @@ from __future__ import annotations
 
 import json
 import operator
-import shutil
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -38,18 +36,21 @@ from ..formats.archive import (
     write_archive,
 )
 from ..limits import MAX_FILE_BYTES
-from .device import Device
 from .fingerprint import fingerprint
+from .rescue import rescue_folder  # noqa: F401
 from .splitting import Share, join
 
-VERSION = 1
+# Version 2 adds "width" and "asked_shots" to the manifest.
+VERSION = 2
+_JOB_VERSION = 1
 _MANIFEST = "manifest.json"
 _DIFFERENCES = {
     "qubits": "other qubits",
     "device_name": "another device",
     "extra": "other options",
     "labels": "other labels",
-    "shots": "other shots",
+    "asked_shots": "other shots",
+    "width": "other measured bits",
     "circuit": "another circuit (transpiling without seed_transpiler gives a new one each time)",
 }
 
@@ -85,6 +86,8 @@ class Checkpoint:
         device_name: The name of the device.
         extra: JSON data to keep with the run, which a resumed run must match.
         circuit: The circuit under measurement, which a resumed run must match.
+        width: The columns of the bits, if they are not one for each qubit.
+        rounded_shots: What a new run takes in place of ``shots``. A resumed one keeps its own.
 
     Raises:
         ValueError: The folder holds a different run of this name.
@@ -102,6 +105,7 @@ class Checkpoint:
         extra: Mapping[str, Any] | None = None,
         circuit: QuantumCircuit | None = None,
         width: int | None = None,
+        rounded_shots: Sequence[int] | None = None,
     ) -> None:
         if len(labels) != len(shots):
             raise ValueError(f"There are {len(labels)} labels, but {len(shots)} shot numbers.")
@@ -111,11 +115,11 @@ class Checkpoint:
             "device_name": device_name,
             "extra": json.loads(to_json(dict(extra or {}))),
             "labels": list(labels),
-            "shots": [int(count) for count in shots],
+            "asked_shots": [int(count) for count in shots],
+            "shots": [int(count) for count in rounded_shots or shots],
+            "width": width or len(qubits),
             "circuit": None if circuit is None else fingerprint(circuit),
         }
-        if width not in (None, len(qubits)):
-            run["width"] = width
         if not (self._path / _MANIFEST).exists():
             if any(self._path.glob("job-*")):
                 raise FileFormatError(
@@ -143,6 +147,11 @@ class Checkpoint:
             return None
         checkpoint._read_manifest()
         return checkpoint
+
+    @staticmethod
+    def exists(folder: Path, name: str) -> bool:
+        """Whether the folder holds a run of this name."""
+        return (folder / name / _MANIFEST).exists()
 
     @property
     def complete(self) -> bool:
@@ -207,11 +216,14 @@ class Checkpoint:
         pubs = {"circuits": job.share.circuits, "shots": job.share.shots}
         _write_json(path, {"job_id": job.job_id, "tag": job.tag, **pubs})
         if bits is not None:
-            write_archive(path.with_suffix(".npz"), "job", VERSION, pubs, table_to_arrays(bits))
+            write_archive(
+                path.with_suffix(".npz"), "job", _JOB_VERSION, pubs, table_to_arrays(bits)
+            )
 
     def mark_failed(self, job: JobRecord) -> None:
         """Leave the job's pubs to be run again. Its id stays on disk."""
-        self.record_path(job).replace(self.record_path(job).with_suffix(".failed"))
+        with suppress(FileNotFoundError):
+            self.record_path(job).replace(self.record_path(job).with_suffix(".failed"))
 
     def _locate(self, folder: FilePath, name: str) -> None:
         self.folder = Path(folder).absolute()
@@ -224,10 +236,13 @@ class Checkpoint:
         path = self._path / _MANIFEST
         with _json_file(path) as manifest:
             check_header(manifest, path, "checkpoint", VERSION)
+            manifest.setdefault("asked_shots", manifest["shots"])
+            manifest.setdefault("width", len(manifest["qubits"]))
+            self.version: int = manifest["version"]
             self.labels: tuple[str, ...] = tuple(manifest["labels"])
             self.shots = tuple(map(operator.index, manifest["shots"]))
             self.qubits = tuple(map(operator.index, manifest["qubits"]))
-            self.width = operator.index(manifest.get("width", len(self.qubits)))
+            self.width = operator.index(manifest["width"])
             self.device_name: str | None = manifest["device_name"]
             self.extra: dict[str, Any] = dict(manifest["extra"])
             self.created = datetime.fromisoformat(manifest["created"])
@@ -248,7 +263,7 @@ class Checkpoint:
     def _read_bits(self, job: JobRecord) -> ShotTable:
         path = self.record_path(job).with_suffix(".npz")
         try:
-            _, pubs, arrays = read_archive(path, "job", VERSION)
+            _, pubs, arrays = read_archive(path, "job", _JOB_VERSION)
             bits = table_from_arrays(arrays, self.width)
             held = pubs.get("circuits"), bits.shots.tolist()
             if held != (list(job.share.circuits), list(job.share.shots)):
@@ -258,28 +273,6 @@ class Checkpoint:
                 f"{error} To fetch or run the job again, delete {path}."
             ) from None
         return bits
-
-
-@contextmanager
-def rescue_folder(folder: FilePath | None, device: Device) -> Iterator[Path | None]:
-    """The folder for checkpoints: the one given, else a temporary one if the device is remote.
-
-    The temporary one is removed at the end, unless an exception ends the block after a job was
-    submitted. Ctrl-C counts as one, and the exception gets a note that names the folder.
-    """
-    if folder is not None or not device.remote:
-        yield None if folder is None else Path(folder).absolute()
-        return
-    rescue = Path(tempfile.mkdtemp(prefix="cremst-"))
-    try:
-        yield rescue
-    except BaseException as error:
-        if not any(rescue.glob("*/job-*")):
-            shutil.rmtree(rescue, ignore_errors=True)
-        elif str(rescue) not in str(error):
-            error.add_note(f"The submitted jobs are kept. Resume with checkpoint={str(rescue)!r}.")
-        raise
-    shutil.rmtree(rescue, ignore_errors=True)
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:

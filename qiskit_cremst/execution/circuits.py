@@ -1,14 +1,17 @@
 """Circuits from the codes of preparation and basis labels."""
 
-from collections.abc import Iterator, Sequence
-from functools import cache
+import itertools
+import operator
+from collections.abc import Sequence
+from functools import cache, partial
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
-from qiskit.circuit import Barrier, CircuitInstruction, Gate, Measure
+from qiskit.circuit import Gate, Measure
 from qiskit.synthesis import OneQubitEulerDecomposer
 from qiskit.transpiler import Target, TranspilerError
 
+from ..core.cache import Cache
 from ..core.labels import format_labels
 from ..core.pauli import (
     BASIS_LETTERS,
@@ -20,8 +23,11 @@ from ..core.pauli import (
     is_reference,
 )
 from ..formats.registers import REGISTER, new_register_name
+from .shortcuts import extend_by_circuit, extend_by_instructions
 from .user_circuit import open_ended
 
+# Layers are kept up to this many qubits in all, which take about 50 MB.
+_CACHED_ROTATIONS = 200_000
 _BASIS_GATES = {
     "X": ("h",),
     "Y": ("sdg", "h"),
@@ -47,8 +53,8 @@ def preparation_circuits(
             ``max(qubits) + 1`` qubits and standard gates.
     """
     letters = _native_letters(_preparation_letters(), qubits, target)
-    width = max(max(qubits) + 1, (target.num_qubits or 0) if target is not None else 0)
-    circuits = list(_layers(codes, letters, width, qubits))
+    layers = _Layers(letters, _device_width(qubits, target), qubits)
+    circuits = [layers.measured(layers.gates(row)) for row in _checked(codes, qubits)]
     labels = format_labels(codes, PREPARATION_LETTERS)
     for index, (circuit, label) in enumerate(zip(circuits, labels, strict=True)):
         circuit.name = f"preparation_{index}"
@@ -56,65 +62,116 @@ def preparation_circuits(
     return circuits
 
 
-class BasisLayers:
-    """Basis rotations and measurements, built once and appended to any number of circuits.
+class Rotations:
+    """The settings of some qubits in a device's gates, to append to any number of circuits.
 
     Args:
-        codes: ``uint8[circuits, len(qubits)]``, places in ``SETTING_LETTERS``. Where there are
-            frames, each is merged with its rotation into the fewest pulses.
         qubits: Physical qubits. ``qubits[k]`` is measured into bit k of the last register.
         target: The device whose gates to use, or ``None`` for standard gates.
+        framed: Whether there are frames or reference circuits. Each frame is then merged with its
+            rotation into the fewest pulses.
         portable: Without a target, whether to keep to ``rz``, ``sx`` and ``x``, which both
             simulators and IBM's devices take.
+        extra_wires: Whether the device's transpiler may add wires that its target does not list.
     """
 
     def __init__(
         self,
-        codes: np.ndarray,
         qubits: Sequence[int],
         target: Target | None,
         *,
+        framed: bool,
         portable: bool = False,
+        extra_wires: bool = False,
     ) -> None:
-        self._qubits = tuple(qubits)
-        self._target = target
-        self._labels = format_labels(codes, SETTING_LETTERS)
-        self._is_reference = is_reference(codes)
-        framed = bool(codes.max() >= PHASE)
-        standard = _basis_letters(framed)
-        if portable and target is None:
-            standard = _portable_basis_letters(framed)
-        letters = _native_letters(standard, qubits, target, merged=framed)
-        self._layers = list(_layers(codes, letters, len(qubits), range(len(qubits))))
+        self.qubits, self.framed, self._target = tuple(qubits), framed, target
+        self._extra_wires = extra_wires
+        portable = portable and target is None
+        standard = _portable_basis_letters(framed) if portable else _basis_letters(framed)
+        self._letters = _native_letters(standard, qubits, target, merged=framed)
+        self._layers = _Layers(self._letters, len(qubits), range(len(qubits)))
+        self._recent: Cache[QuantumCircuit] = Cache(1 + _CACHED_ROTATIONS // len(qubits))
 
-    def append_to(self, circuit: QuantumCircuit) -> list[QuantumCircuit]:
-        """One copy of the circuit for each basis, in place of its own final measurements.
+    def body(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        """A copy of a circuit with a new register in place of its final measurements.
 
         Qubit q of the circuit is physical qubit q. Gates that the target lacks are translated.
 
         Raises:
             ValueError: The circuit fits the target only if qubits move.
         """
-        body = open_ended(circuit, max(self._qubits) + 1, self._target)
+        body = open_ended(
+            circuit, max(self.qubits) + 1, self._target, extra_wires=self._extra_wires
+        )
         name = new_register_name(register.name for register in (*body.qregs, *body.cregs))
-        register = ClassicalRegister(len(self._qubits), name)
-        body.add_register(register)
-        qubits, clbits = list(self._qubits), list(range(body.num_clbits))[-register.size :]
-        circuits = []
-        empty = QuantumCircuit(QuantumRegister(body.num_qubits, "q"), register)
-        for index, (layer, label) in enumerate(zip(self._layers, self._labels, strict=True)):
-            if self._is_reference[index]:
-                circuits.append(empty.compose(layer, qubits))
-                circuits[-1].name, circuits[-1].metadata = f"reference_{index}", {"basis": label}
-                continue
-            measured = body.copy_empty_like(f"{circuit.name}_basis_{index}")
-            # The core of compose, whose checks of every wire would take four times as long.
-            measured._data.native_extend(body._data)
-            measured._data.native_extend(layer._data, qubits=qubits, clbits=clbits)
-            measured.global_phase += layer.global_phase
-            measured.metadata = {**circuit.metadata, "basis": label}
-            circuits.append(measured)
-        return circuits
+        body.add_register(ClassicalRegister(len(self.qubits), name))
+        body.name = circuit.name
+        return body
+
+    def reference(self) -> QuantumCircuit:
+        """What a reference circuit has in place of the user's: idle wires."""
+        return QuantumCircuit(_device_width(self.qubits, self._target), name="reference")
+
+    def after(
+        self, body: QuantumCircuit, codes: np.ndarray, label: str, number: int
+    ) -> QuantumCircuit:
+        """A `body`, followed by one row of codes and the measurements."""
+        layer = self._recent.get(codes.tobytes(), lambda: self.measured(self._layers.gates(codes)))
+        circuit = append_layer(body, layer, self.qubits)
+        circuit.name = f"{body.name}_basis_{number}"
+        circuit.metadata = {**body.metadata, "basis": label}
+        return circuit
+
+    def letter(self, column: int, code: int) -> QuantumCircuit:
+        """The one-qubit circuit of a setting of ``qubits[column]``."""
+        return self._letters[column][code]
+
+    def empty_layer(self) -> QuantumCircuit:
+        """A circuit with one wire and one clbit for each qubit."""
+        return self._layers.empty.copy_empty_like()
+
+    def measured(self, layer: QuantumCircuit) -> QuantumCircuit:
+        """The layer, to which a barrier and the measurements are added."""
+        return self._layers.measured(layer)
+
+
+def setting_circuits(
+    circuit: QuantumCircuit,
+    codes: np.ndarray,
+    qubits: Sequence[int],
+    target: Target | None,
+    **options: bool,
+) -> list[QuantumCircuit]:
+    """For each row of codes, the circuit followed by that setting, or a reference circuit.
+
+    See `Rotations` for the arguments.
+    """
+    framed = bool(_checked(codes, qubits).max() >= PHASE)
+    rotations = Rotations(qubits, target, framed=framed, **options)
+    body = rotations.body(circuit)
+    empty = rotations.body(rotations.reference())
+    rows = zip(codes, format_labels(codes, SETTING_LETTERS), is_reference(codes), strict=True)
+    return [
+        rotations.after(empty if reference else body, row, label, number)
+        for number, (row, label, reference) in enumerate(rows)
+    ]
+
+
+class BasisLayers:
+    """`setting_circuits`, for a circuit that is given later."""
+
+    def __init__(self, codes: np.ndarray, qubits: Sequence[int], target: Target | None) -> None:
+        self.append_to = partial(setting_circuits, codes=codes, qubits=qubits, target=target)
+
+
+def append_layer(
+    body: QuantumCircuit, layer: QuantumCircuit, qubits: Sequence[int]
+) -> QuantumCircuit:
+    """A copy of the body, followed by a layer on these qubits and on the last clbits."""
+    circuit = body.copy()
+    clbits = range(body.num_clbits - layer.num_clbits, body.num_clbits)
+    extend_by_circuit(circuit, layer, qubits, clbits)
+    return circuit
 
 
 def check_target_qubits(qubits: Sequence[int], target: Target | None) -> None:
@@ -195,27 +252,47 @@ def _native_letters(
     return native
 
 
-def _layers(
-    codes: np.ndarray, letters: list[list[QuantumCircuit]], width: int, wires: Sequence[int]
-) -> Iterator[QuantumCircuit]:
-    """For each row of codes: its letters on the wires, a barrier and the measurements."""
-    if codes.ndim != 2 or codes.shape[1] != len(wires):
-        raise ValueError(f"Codes of shape {codes.shape} do not fit {len(wires)} qubits.")
-    empty = QuantumCircuit(QuantumRegister(width, "q"), ClassicalRegister(len(wires), REGISTER))
-    qubits = [empty.qubits[wire] for wire in wires]
-    instructions = [
-        [[gate.replace(qubits=(qubit,)) for gate in letter.data] for letter in own]
-        for qubit, own in zip(qubits, letters, strict=True)
-    ]
-    phases = np.array([[float(letter.global_phase) for letter in own] for own in letters])
-    # The barrier keeps a transpiler from dropping a last rz, which coherent errors can see.
-    ending = [CircuitInstruction(Barrier(len(qubits)), qubits)]
-    for qubit, clbit in zip(qubits, empty.clbits, strict=True):
-        ending.append(CircuitInstruction(Measure(), (qubit,), (clbit,)))
-    for row in codes:
-        circuit = empty.copy_empty_like()
-        circuit.global_phase = phases[np.arange(len(row)), row].sum()
-        for own, code in zip(instructions, row.tolist(), strict=True):
-            circuit._data.extend(own[code])
-        circuit._data.extend(ending)
-        yield circuit
+def _device_width(qubits: Sequence[int], target: Target | None) -> int:
+    return max(max(qubits) + 1, (target.num_qubits or 0) if target is not None else 0)
+
+
+def _checked(codes: np.ndarray, qubits: Sequence[int]) -> np.ndarray:
+    if codes.ndim != 2 or codes.shape[1] != len(qubits):
+        raise ValueError(f"Codes of shape {codes.shape} do not fit {len(qubits)} qubits.")
+    return codes
+
+
+class _Layers:
+    """Builds circuits of one letter on each of some wires, with each instruction made once."""
+
+    def __init__(
+        self, letters: list[list[QuantumCircuit]], width: int, wires: Sequence[int]
+    ) -> None:
+        register = ClassicalRegister(len(wires), REGISTER)
+        self.empty = QuantumCircuit(QuantumRegister(width, "q"), register)
+        self._instructions = [
+            [
+                [gate.replace(qubits=(self.empty.qubits[wire],)) for gate in letter.data]
+                for letter in alphabet
+            ]
+            for wire, alphabet in zip(wires, letters, strict=True)
+        ]
+        self._phases = np.array(
+            [[float(letter.global_phase) for letter in alphabet] for alphabet in letters]
+        )
+        self._ending = self.empty.copy_empty_like()
+        # The barrier keeps a transpiler from dropping a last rz, which coherent errors can see.
+        self._ending.barrier(list(wires))
+        self._ending.measure(list(wires), register)
+
+    def gates(self, codes: np.ndarray) -> QuantumCircuit:
+        circuit = self.empty.copy_empty_like()
+        circuit.global_phase = self._phases[np.arange(len(codes)), codes].sum()
+        chosen = map(operator.getitem, self._instructions, codes.tolist())
+        extend_by_instructions(circuit, itertools.chain.from_iterable(chosen))
+        return circuit
+
+    def measured(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        wires = range(circuit.num_qubits), range(circuit.num_clbits)
+        extend_by_circuit(circuit, self._ending, *wires)
+        return circuit

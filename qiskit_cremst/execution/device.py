@@ -1,9 +1,11 @@
 """One face for every backend and sampler."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
@@ -12,13 +14,30 @@ from ..arguments import Seed, check_qubits
 from . import aer
 from .aer import Pub
 from .circuits import check_target_qubits
-from .runners import choose_runner, derives_from, option, with_own_options
+from .options import (
+    check_automatic_twirling,
+    check_options,
+    configured,
+    derives_from,
+    execution_option,
+    option,
+)
+from .providers import is_other_provider, through_plugins
+from .runners import choose_runner
+from .service import Service
 from .splitting import MAX_EXECUTIONS, JobLimits
 
 # Simulators hold a string for every shot of a job, and a killed process loses the job in hand.
 _LOCAL_EXECUTIONS = 1_000_000
 _LOCAL_CIRCUITS = 1_000
-_MAX_JOB_TAGS = 8
+# IBM cancels a job after three hours of QPU time, and takes one of about 300 MB.
+_IBM_JOB_SECONDS = 3 * 3600
+_IBM_JOB_BYTES = 300_000_000
+# Time and size are estimates, so a job is filled to this part of either limit.
+_FILL = 0.8
+# IBM's rule of thumb is 350 µs a shot at a rep_delay of 250 µs. The difference covers the reset,
+# a layer of gates and the measurement.
+_SHOT_OVERHEAD_SECONDS = 100e-6
 
 
 class Device:
@@ -29,50 +48,97 @@ class Device:
         seed: Seeds a simulator that is given as a backend. A sampler keeps to its own seed.
 
     Attributes:
+        sampler: The sampler, or ``None`` where circuits go to ``backend.run``.
+        backend: The backend, or ``None`` for a sampler that names none.
         name: The backend's name, else the sampler's, else ``None``.
         target: The device's qubits and gates, or ``None`` where any gate goes on any qubit.
-        rep_delay: The seconds between shots, if known.
-        limits: What one job may hold.
-        remote: Whether jobs outlive this process and can be fetched by their ids.
+        service: What keeps the jobs of a remote device, else ``None``.
+        other_provider: Whether the backend is neither IBM's nor a simulator of Qiskit's.
 
     Raises:
-        ValueError: The sampler twirls measurements or does not return bits.
+        ValueError: The sampler has an option that `check_options` refuses.
     """
 
     def __init__(self, backend_or_sampler: BackendV2 | BaseSamplerV2, *, seed: Seed = None) -> None:
-        self._sampler, self._backend = _sampler_and_backend(backend_or_sampler)
-        sampler, backend = self._sampler, self._backend
+        self.sampler, self.backend = sampler, backend = _sampler_and_backend(backend_or_sampler)
         self.check_options()
         name = option(sampler, "name") if backend is None else backend.name
         self.name: str | None = name if isinstance(name, str) else None
         self.target: Target | None = None
         if backend is not None and not aer.is_unconstrained(backend):
             self.target = backend.target
-        self.rep_delay = _rep_delay(sampler, backend)
-        self.seconds_per_shot = None if self.rep_delay is None else self.rep_delay + 100e-6
-
-        self._service = _remote_service(sampler, backend)
-        self.remote = self._service is not None or callable(option(backend, "retrieve_job"))
-        self._runtime = derives_from(sampler, "qiskit_ibm_runtime")
-        # The runtime's local mode is a rehearsal, so it gets the limits of hardware.
-        large_jobs = self.remote or self._runtime
-        self.limits = JobLimits(
-            max_circuits=_least(
-                option(sampler, "max_circuits"),
-                option(backend, "max_circuits"),
-                None if large_jobs else _LOCAL_CIRCUITS,
-            ),
-            max_shots=_least(option(sampler, "max_shots"), _configured(backend, "max_shots")),
-            max_executions=MAX_EXECUTIONS if large_jobs else _LOCAL_EXECUTIONS,
-            equal_shots=large_jobs,
-            repeat_circuits=self.remote,
+        self.service = Service.of(sampler, backend)
+        self._default_rep_delay = configured(backend, "default_rep_delay")
+        self._is_ibm = any(derives_from(part, "qiskit_ibm_runtime") for part in (sampler, backend))
+        self.other_provider = not self._is_ibm and is_other_provider(backend)
+        self._is_simulated = not self.remote and (
+            self._is_ibm or self.target is None or aer.runs_on_aer(backend)
         )
-
+        self._published = JobLimits(
+            max_circuits=_least(option(sampler, "max_circuits"), option(backend, "max_circuits")),
+            max_shots=_least(
+                option(sampler, "max_shots"),
+                configured(backend, "max_shots"),
+                option(backend, "MAX_SHOTS"),
+                _highest_valid_shots(backend),
+            ),
+        )
         self._runner = choose_runner(sampler, backend)
-        self._seeds = [own % 2**64 for own in self._runner.seeds]
+        self._seeds = [given % 2**64 for given in self._runner.seeds]
         if seed is not None and sampler is None:
             self._seeds.append(int(np.random.default_rng(seed).integers(2**63)))
         self._runs = 0
+
+    @property
+    def remote(self) -> bool:
+        """Whether jobs outlive this process and can be fetched by their ids."""
+        return self.service is not None
+
+    @property
+    def seeded(self) -> bool:
+        """Whether the same program gets the same shots again."""
+        return bool(self._seeds)
+
+    @property
+    def rep_delay(self) -> float | None:
+        """The seconds between shots, if known."""
+        delay = execution_option(self.sampler, self.backend, "rep_delay")
+        delay = self._default_rep_delay if delay is None else delay
+        return None if delay is None else float(delay)
+
+    @property
+    def seconds_per_shot(self) -> float | None:
+        """The QPU time of one shot of a short circuit, if known."""
+        return None if self.rep_delay is None else self.rep_delay + _SHOT_OVERHEAD_SECONDS
+
+    @property
+    def limits(self) -> JobLimits:
+        """What one job may hold. A fake device is a rehearsal, so it has the real one's limits."""
+        if not self._is_ibm:
+            # A backend's run takes one number of shots.
+            hardware = replace(self._published, equal_shots=True, repeat_circuits=True)
+            return self.run_limits if self._is_simulated else hardware
+        allowed = option(self.sampler, "options", "max_execution_time")
+        seconds = _FILL * min(allowed or _IBM_JOB_SECONDS, _IBM_JOB_SECONDS)
+        in_time = int(seconds / self.seconds_per_shot) if self.seconds_per_shot else None
+        gates = () if self.target is None else self.target.operation_names
+        return replace(
+            self._published,
+            max_executions=min(in_time or MAX_EXECUTIONS, MAX_EXECUTIONS),
+            equal_shots=True,
+            repeat_circuits=True,
+            max_seconds=seconds,
+            max_bytes=_FILL * _IBM_JOB_BYTES,
+            templates="rz" in gates and "sx" in gates,
+        )
+
+    @property
+    def run_limits(self) -> JobLimits:
+        """The limits that work is split by, which are a simulator's own where it does the work."""
+        if not self._is_simulated:
+            return self.limits
+        circuits = _least(self._published.max_circuits, _LOCAL_CIRCUITS)
+        return replace(self._published, max_circuits=circuits, max_executions=_LOCAL_EXECUTIONS)
 
     def check_qubits(self, qubits: Iterable[int]) -> tuple[int, ...]:
         """The qubits as a tuple, if the device has them all."""
@@ -80,22 +146,19 @@ class Device:
         check_target_qubits(checked, self.target)
         return checked
 
-    def check_options(self) -> None:
-        """Refuse a sampler that changes the detector, or does not return bits."""
-        options = option(self._sampler, "options")
-        if option(options, "twirling", "enable_measure"):
-            raise ValueError(
-                "The sampler has measurement twirling on, which changes the detector from shot "
-                "to shot. Set sampler.options.twirling.enable_measure = False."
-            )
-        meas_type = option(options, "execution", "meas_type")
-        if meas_type not in (None, "classified"):
-            raise ValueError(
-                f"The sampler has meas_type={meas_type!r}, which gives no bits. "
-                "Set sampler.options.execution.meas_type = 'classified'."
-            )
-        if (level := _run_option(self._sampler, self._backend, "meas_level")) in (0, 1):
-            raise ValueError(f"meas_level={int(level)} gives no bits. Set meas_level=2.")
+    def check_options(self, *, as_given: bool = False) -> None:
+        """Refuse options under which the bits are not those of one fixed detector.
+
+        Args:
+            as_given: Whether other code submits the jobs, so that no option can be adjusted.
+        """
+        check_options(self.sampler, self.backend)
+        if as_given:
+            check_automatic_twirling(self.sampler)
+
+    def through_plugins(self, circuits: list[QuantumCircuit]) -> list[QuantumCircuit]:
+        """Finished circuits, after the transpiler plugins of a provider other than IBM."""
+        return through_plugins(circuits, self.backend) if self.other_provider else circuits
 
     def start_run(self, content: int) -> list[int]:
         """Entropy for a new run: reproducible if the device is seeded, and new on every call.
@@ -103,42 +166,12 @@ class Device:
         ``content`` tells the run from others that a new `Device` of the same seed would start.
         """
         self._runs += 1
-        return [
-            *(self._seeds or [int(np.random.default_rng().integers(2**63))]),
-            self._runs,
-            content,
-        ]
+        seeds = self._seeds or [int(np.random.default_rng().integers(2**63))]
+        return [*seeds, self._runs, content]
 
     def run_locally(self, pubs: Sequence[Pub], rng: np.random.Generator) -> list[Any]:
         """Run one job to its end, and return one entry of counts for each pub."""
         return self._runner.run(pubs, rng)
-
-    @property
-    def can_tag(self) -> bool:
-        """Whether `submit` can tag a job so that `find` finds it."""
-        tags = option(self._sampler, "options", "environment", "job_tags") or []
-        return self._runtime and self._service is not None and len(tags) < _MAX_JOB_TAGS
-
-    def submit(self, pubs: Sequence[Pub], tag: str | None = None) -> Any:
-        """Submit one remote job of equal shots, and return it without waiting."""
-        sampler = self._sampler
-        if sampler is None:
-            return self._backend.run([circuit for circuit, _, _ in pubs], shots=pubs[0][2])
-        if tag is not None:
-            sampler = with_own_options(sampler)
-            environment = sampler.options.environment
-            environment.job_tags = [*(environment.job_tags or []), tag]
-        return sampler.run(pubs)
-
-    def fetch(self, job_id: str) -> Any:
-        """The remote job with this id."""
-        if self._service is None:
-            return self._backend.retrieve_job(job_id)
-        return self._service.job(job_id)
-
-    def find(self, tag: str) -> Any:
-        """The remote job with this tag, or ``None`` if the service never got it."""
-        return next(iter(self._service.jobs(job_tags=[tag])), None)
 
 
 def _sampler_and_backend(given: Any) -> tuple[Any, Any]:
@@ -163,36 +196,9 @@ def _sampler_and_backend(given: Any) -> tuple[Any, Any]:
     return given, None
 
 
-def _remote_service(sampler: Any, backend: Any) -> Any:
-    for service in (option(backend, "service"), option(sampler, "service")):
-        if callable(option(service, "job")) and option(service, "is_local") is not True:
-            return service
-    return None
-
-
-def _configured(backend: Any, name: str) -> Any:
-    """An attribute of the backend's configuration, or of the backend."""
-    configuration = option(backend, "configuration")
-    value = option(configuration(), name) if callable(configuration) else None
-    return option(backend, name) if value is None else value
-
-
-def _run_option(sampler: Any, backend: Any, name: str) -> Any:
-    run_options = option(sampler, "options", "run_options")
-    if isinstance(run_options, dict) and name in run_options:
-        return run_options[name]
-    return option(backend, "options", name)
-
-
-def _rep_delay(sampler: Any, backend: Any) -> float | None:
-    # The runtime's samplers ignore the backend's own options.
-    if derives_from(sampler, "qiskit_ibm_runtime"):
-        delay = option(sampler, "options", "execution", "rep_delay")
-    else:
-        delay = _run_option(sampler, backend, "rep_delay")
-    if delay is None:
-        delay = _configured(backend, "default_rep_delay")
-    return None if delay is None else float(delay)
+def _highest_valid_shots(backend: Any) -> Any:
+    valid = (option(backend, "options", "validator") or {}).get("shots")
+    return valid[1] if isinstance(valid, tuple) else None
 
 
 def _least(*limits: Any) -> int | None:

@@ -17,18 +17,7 @@ from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from ..formats.counts import result_entries
 from . import aer
 from .aer import Pub
-
-
-def derives_from(value: object, package: str) -> bool:
-    """Whether the value's class or a base of it is from this package, which is not imported."""
-    return any(f"{kind.__module__}.".startswith(f"{package}.") for kind in type(value).__mro__)
-
-
-def option(holder: Any, *path: str) -> Any:
-    """A nested attribute, or ``None`` if it is missing or is the runtime's ``Unset``."""
-    for name in path:
-        holder = getattr(holder, name, None)
-    return None if type(holder).__name__ == "UnsetType" else holder
+from .options import derives_from, in_job_mode, option, with_copied_options, with_exact_twirling
 
 
 class Runner:
@@ -142,9 +131,10 @@ class LocalRuntimeRunner(BackendRunner):
         return super()._alone_above()
 
     def _submit(self, pubs: list[Pub], seed: int) -> Any:
-        sampler = self.sampler
+        # A local session or batch only hands on its backend, and may have closed by now.
+        sampler = in_job_mode(with_exact_twirling(self.sampler, pubs[0][2]))
         if self.seeds:
-            sampler = with_own_options(sampler)
+            sampler = with_copied_options(sampler)
             sampler.options.simulator.seed_simulator = seed
         # Small jobs go through the sampler as it is, with all the checks that it makes.
         large = max(circuit.num_qubits for circuit, _, _ in pubs) > aer.SMALL_DEVICE_QUBITS
@@ -152,9 +142,7 @@ class LocalRuntimeRunner(BackendRunner):
             simulator = copy.copy(self._simulator)
             simulator._options = copy.copy(simulator.options)
             simulator.options.update_options(**_run_options(pubs, simulator))
-            sampler = copy.copy(sampler)
-            # A local session or batch does nothing but hand on its backend.
-            sampler._mode, sampler._backend = None, simulator
+            sampler._backend = simulator
         return sampler.run(pubs)
 
     @cached_property
@@ -182,13 +170,6 @@ def choose_runner(sampler: Any, backend: Any) -> Runner:
     if derives_from(sampler, "qiskit_ibm_runtime"):
         return LocalRuntimeRunner(sampler, backend)
     return Runner(sampler, backend)
-
-
-def with_own_options(sampler: Any) -> Any:
-    """A copy of a runtime sampler, in the same session or batch, whose options may be changed."""
-    twin = copy.copy(sampler)
-    vars(twin)["options" if "options" in vars(twin) else "_options"] = copy.deepcopy(twin.options)
-    return twin
 
 
 def _run_options(pubs: list[Pub], backend: Any) -> dict[str, Any]:

@@ -38,7 +38,8 @@ class Sweep:
     def __post_init__(self) -> None:
         if not isinstance(self.circuit, QuantumCircuit):
             raise TypeError(f"Pass one QuantumCircuit, not {type(self.circuit).__name__}.")
-        rows = len(self.shots)
+        if not (rows := len(self.shots)):
+            raise ValueError("A sweep needs at least one row.")
         expected = (rows, self.circuit.num_parameters), (rows, len(self.qubits))
         if (self.values.shape, self.codes.shape) != expected:
             raise ValueError(

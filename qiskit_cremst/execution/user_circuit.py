@@ -6,14 +6,22 @@ from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.transpiler import Target, TranspilerError
 from qiskit.transpiler.passes import GatesInBasis
 
+from .shortcuts import copy_layout
+
 _TRANSPILE = (
     "Transpile it for the device, and apply its layout to the observables with "
     "observable.apply_layout(circuit.layout)."
 )
 
 
-def open_ended(circuit: QuantumCircuit, width: int, target: Target | None) -> QuantumCircuit:
-    """A copy with no final measurements, only the target's gates, and at least ``width`` qubits."""
+def open_ended(
+    circuit: QuantumCircuit, width: int, target: Target | None, *, extra_wires: bool = False
+) -> QuantumCircuit:
+    """A copy with no final measurements, only the target's gates, and at least ``width`` qubits.
+
+    With ``extra_wires``, a transpiled circuit that is wider than the target stays as it is. IQM's
+    transpiler gives a resonator a wire and gates that the target does not list.
+    """
     if not isinstance(circuit, QuantumCircuit):
         raise TypeError(f"Pass one QuantumCircuit, not {type(circuit).__name__}.")
     body = circuit.copy()
@@ -21,7 +29,8 @@ def open_ended(circuit: QuantumCircuit, width: int, target: Target | None) -> Qu
         for index in final_measurements(circuit):
             del body.data[index]
         body = _without_idle_clbits(body)
-    if target is not None:
+    wider = target is not None and circuit.num_qubits > (target.num_qubits or circuit.num_qubits)
+    if target is not None and not (extra_wires and wider and circuit.layout is not None):
         body = _translated(body, target)
     if body.num_qubits < width:
         taken = {register.name for register in (*body.qregs, *body.cregs)}
@@ -29,8 +38,8 @@ def open_ended(circuit: QuantumCircuit, width: int, target: Target | None) -> Qu
         while name in taken:
             name += "_"
         body.add_register(QuantumRegister(width - body.num_qubits, name))
-    # Qiskit has no public way to set a layout. No step above moves a qubit.
-    body._layout = circuit.layout
+    # No step above moves a qubit.
+    copy_layout(circuit, body)
     return body
 
 

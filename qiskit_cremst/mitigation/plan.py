@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 
+import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
@@ -14,10 +15,15 @@ from ..arguments import Seed
 from ..calibration.drift import warn_if_foreign
 from ..core.labels import format_labels
 from ..core.pauli import SETTING_LETTERS
-from ..execution.checkpoint import Checkpoint, rescue_folder
-from ..execution.circuits import BasisLayers
+from ..execution.checkpoint import Checkpoint
+from ..execution.circuits import setting_circuits
 from ..execution.device import Device
-from ..execution.jobs import Workload, check_bound, run_circuits, submit_circuits, workload
+from ..execution.rescue import rescue_folder
+from ..execution.rows import check_bound
+from ..execution.run import Run
+from ..execution.sweep import Sweep
+from ..execution.sweep_rows import SweepRows
+from ..execution.workload import Workload
 from ..formats.archive import FilePath
 from .data import RUN_NAME, PauliData, Source, check_layout, unmapped_width
 from .methods.interface import Design
@@ -46,7 +52,7 @@ class Plan:
 
     @property
     def shots(self) -> tuple[int, ...]:
-        """The shots for each label."""
+        """The shots for each label. A device that needs equal shots gets them rounded."""
         return self._shots
 
     def circuits(
@@ -60,12 +66,23 @@ class Plan:
                 so a circuit that was transpiled for an IBM device stays ready to run.
         """
         check_layout(self._widths, unmapped_width(circuit))
-        target = None if backend is None else Device(backend).target
-        return BasisLayers(self._codes, self.qubits, target, portable=True).append_to(circuit)
+        build = partial(setting_circuits, circuit, self._codes, self.qubits, portable=True)
+        if backend is None:
+            return build(None)
+        device = Device(backend)
+        return device.through_plugins(build(device.target, extra_wires=device.other_provider))
 
-    def preview(self, backend: BackendV2 | BaseSamplerV2) -> Workload:
-        """The circuits, shots and jobs that `run` would ask for. Nothing is submitted."""
-        return workload(self._shots, Device(backend))
+    def preview(
+        self, backend: BackendV2 | BaseSamplerV2, circuit: QuantumCircuit | None = None
+    ) -> Workload:
+        """The circuits, shots, jobs and QPU time that `run` would ask for. Nothing is submitted.
+
+        Args:
+            backend: A ``BackendV2`` or any ``BaseSamplerV2``.
+            circuit: It is checked as `run` checks it, and its duration counts towards the time.
+        """
+        circuit = QuantumCircuit(0) if circuit is None else self._checked(circuit)
+        return self._rows(circuit, Device(backend)).workload()
 
     def run(
         self,
@@ -86,9 +103,8 @@ class Plan:
             progress: Whether to announce large runs and show a bar.
             seed: Seeds a simulator that is given as a backend.
         """
-        with self._prepared(circuit, backend, checkpoint, seed) as (job, kept, source):
-            table = run_circuits(*job, checkpoint=kept, progress=progress, description="Measuring")
-        return PauliData(self.qubits, self._codes, table, source)
+        with self._started(circuit, backend, checkpoint, progress, seed) as (run, source):
+            return PauliData(self.qubits, self._codes, run.table(), source)
 
     def submit(
         self,
@@ -104,29 +120,42 @@ class Plan:
         Returns:
             The ids of the pending jobs. Once a call returns none, `PauliData.from_checkpoint`
             gives the data.
+
+        Raises:
+            ExecutionError: A job has failed since the last call. The next one runs it again.
         """
-        with self._prepared(circuit, backend, checkpoint, seed) as (job, kept, _):
-            if kept is None:
-                raise TypeError("submit needs a checkpoint folder for the ids of its jobs.")
-            return submit_circuits(*job, kept, progress=progress, description="Measuring")
+        if checkpoint is None:
+            raise TypeError("submit needs a checkpoint folder for the ids of its jobs.")
+        with self._started(circuit, backend, checkpoint, progress, seed) as (run, _):
+            return run.poll()
 
     def __repr__(self) -> str:
         sizes = f"{len(self.qubits)} qubits, {len(self._shots):,} bases, {sum(self._shots):,} shots"
         return f"<Plan: {sizes}>"
 
+    def _checked(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        check_layout(self._widths, unmapped_width(circuit))
+        if not isinstance(circuit, QuantumCircuit):
+            raise TypeError(f"Pass one QuantumCircuit, not {type(circuit).__name__}.")
+        check_bound(circuit)
+        return circuit
+
+    def _rows(self, circuit: QuantumCircuit, device: Device) -> SweepRows:
+        no_values, shots = np.empty((len(self._shots), 0)), np.array(self._shots)
+        return SweepRows([Sweep(circuit, no_values, self._codes, shots, self.qubits)], device)
+
     @contextmanager
-    def _prepared(
+    def _started(
         self,
         circuit: QuantumCircuit,
         backend: BackendV2 | BaseSamplerV2,
         checkpoint: FilePath | None,
+        progress: bool,
         seed: Seed,
-    ) -> Iterator[tuple[tuple[list, tuple[int, ...], int, Device], Checkpoint | None, Source]]:
+    ) -> Iterator[tuple[Run, Source]]:
         device = Device(backend, seed=seed)
+        rows = self._rows(self._checked(circuit), device)
         source = Source(device.name, device.rep_delay, unmapped_width(circuit))
-        check_layout(self._widths, source.unmapped_width)
-        circuits = BasisLayers(self._codes, self.qubits, device.target).append_to(circuit)
-        check_bound(circuit)
         warn_if_foreign(self._tiling.record, device.name, device.rep_delay)
         with rescue_folder(checkpoint, device) as folder:
             kept = None
@@ -136,9 +165,11 @@ class Plan:
                     RUN_NAME,
                     labels=self.bases,
                     shots=self._shots,
+                    rounded_shots=rows.shots,
                     qubits=self.qubits,
                     device_name=device.name,
                     extra=vars(source),
                     circuit=circuit,
                 )
-            yield (circuits, self._shots, len(self.qubits), device), kept, source
+            run = Run(rows, rows.shots, device, kept, progress=progress, description="Measuring")
+            yield run, source

@@ -117,7 +117,7 @@ def test_a_truncated_file_is_named(sample, name):
 
 def test_a_newer_or_missing_manifest_is_refused(sample):
     path = sample / "run" / "manifest.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 2}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 3}))
     with pytest.raises(FileFormatError, match="newer"):
         Checkpoint.open(sample, "run")
     path.unlink()

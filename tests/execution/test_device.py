@@ -12,8 +12,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, pauli_error
 from qiskit_aer.primitives import SamplerV2 as AerSampler
-from qiskit_ibm_runtime import Batch, IBMBackend, SamplerV2, server_side
-from qiskit_ibm_runtime.executor.executor import QUANTUM_PROGRAM_PARAMS_CONVERTERS
+from qiskit_ibm_runtime import Batch, SamplerV2, server_side
 from qiskit_ibm_runtime.fake_provider import FakePerth, FakeSherbrooke
 
 from qiskit_cremst.core.labels import parse_bases
@@ -22,6 +21,7 @@ from qiskit_cremst.execution.circuits import BasisLayers
 from qiskit_cremst.execution.device import Device
 from qiskit_cremst.execution.jobs import run_circuits, workload
 
+from .stand_in import StandIn
 from .support import (
     EXPECTED,
     LABELS,
@@ -29,7 +29,6 @@ from .support import (
     SEEDED,
     SHOTS,
     LocalSampler,
-    Service,
     as_counts,
     checkpoint_in,
     prepare,
@@ -201,7 +200,7 @@ def test_what_a_device_tells():
     assert Device(SamplerV2(PERTH, {"execution": {"rep_delay": 1e-4}})).rep_delay == 1e-4
     assert Device(StatevectorSampler()).target is None
     assert workload([100_000] * 101, device).jobs == 2
-    assert workload([100_001], device).jobs == 2
+    assert workload([100_001], device).jobs == 1
     with pytest.raises(ValueError, match=r"no qubit 7.*0 to 6"):
         device.check_qubits([2, 7])
     with pytest.raises(ValueError, match="duplicate"):
@@ -231,49 +230,29 @@ def test_a_raw_measurement_level_is_refused():
         Device(BackendSamplerV2(backend=PERTH, options={"run_options": {"meas_level": 1}}))
 
 
-class RuntimeService(Service):
-    """Takes the payload that the runtime's sampler would send."""
-
-    lose_reply = False
-
-    def _run(self, program_id, options, inputs, **_):
-        converter = QUANTUM_PROGRAM_PARAMS_CONVERTERS[inputs["schema_version"]]
-        program, _ = converter.decoder(converter.model.model_validate(inputs))
-        pubs = [(item.circuit, None, program.shots) for item in program.items]
-        job = self.accept(pubs, options["job_tags"])
-        if self.lose_reply:
-            raise ConnectionError("the connection was reset")
-        return job
-
-
-def ibm_backend(service):
-    client = mock.Mock()
-    client.backend_properties.return_value = None
-    return IBMBackend(PERTH.configuration(), service, client)
-
-
 def test_an_ibm_backend_runs_through_the_runtimes_sampler(temporary_root):
-    service = RuntimeService()
-    device = Device(ibm_backend(service))
-    assert as_counts(run(device, LABELS, SHOTS)) == EXPECTED
+    service = StandIn(PERTH)
+    device = Device(service.backend)
+    table = run(device, LABELS, SHOTS)
+    assert (likeliest(table), tuple(table.shots)) == (list(LABELS), SHOTS)
     assert (device.name, device.remote, len(service.submitted)) == (PERTH.backend_name, True, 1)
 
 
 def test_a_job_whose_id_never_arrived_is_found_by_its_tag(tmp_path):
-    service = RuntimeService()
-    sampler = SamplerV2(ibm_backend(service), {"environment": {"job_tags": ["mine"]}})
+    service = StandIn(PERTH)
+    sampler = SamplerV2(service.backend, {"environment": {"job_tags": ["mine"]}})
 
     def attempt():
         device = Device(sampler)
         checkpoint = checkpoint_in(tmp_path, device_name=device.name)
         return run_circuits(prepare(target=device.target), SHOTS, 3, device, checkpoint=checkpoint)
 
-    service.lose_reply = True
+    service.loses_replies = True
     with pytest.raises(ExecutionError, match="could not be submitted"):
         attempt()
-    assert as_counts(attempt()) == EXPECTED
-    assert len(service.submitted) == 1
-    assert service.tags[0][0] == "mine"
+    assert likeliest(attempt()) == list(LABELS)
+    (job,) = service.submitted
+    assert job.tags[0] == "mine"
     assert sampler.options.environment.job_tags == ["mine"]
 
 
