@@ -9,11 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.quantum_info import DensityMatrix
 
-from .arguments import check_clusters, check_qubits
-from .core.povm import assignment_matrix, coherent_size, diagonal_povm, trace_out
-from .limits import MAX_CLASSICAL_CLUSTER_SIZE, MAX_CLUSTER_SIZE
+from .arguments import at_most, check_clusters, check_qubits
+from .core.povm import assignment_matrix, coherent_size, full_povm, trace_out
+from .exceptions import FileFormatError
+from .limits import MAX_CLASSICAL_CLUSTER_SIZE, MAX_CLUSTER_SIZE, MAX_QUBITS
 
+# Matrices in single precision, as mthree holds them, are right to about this.
 _TOLERANCE = 1e-6
+_JSON_VERSION = 2
 
 
 class ReadoutModel:
@@ -22,7 +25,8 @@ class ReadoutModel:
     Args:
         clusters: Disjoint groups of physical qubits that are read out independently of each other.
         povms: For each cluster of n qubits, an array ``[outcome, 2^n, 2^n]``. In the outcome and in
-            both matrix indices, the least significant bit is the cluster's first qubit.
+            both matrix indices, the least significant bit is the cluster's first qubit. A
+            classical cluster may have its assignment matrix ``A[outcome, prepared]`` instead.
 
     >>> flips = [[[0.98, 0], [0, 0.05]], [[0.02, 0], [0, 0.95]]]
     >>> model = ReadoutModel([(7,)], [flips])
@@ -30,18 +34,19 @@ class ReadoutModel:
     ((7,), True)
     """
 
-    __slots__ = ("_clusters", "_coherent_sizes", "_povms")
+    __slots__ = ("_clusters", "_coherent_sizes", "_detectors", "_povms")
 
     def __init__(self, clusters: Iterable[Iterable[int]], povms: Iterable[ArrayLike]) -> None:
         self._clusters = check_clusters(clusters)
-        povms = list(povms)
+        povms = at_most(povms, MAX_QUBITS, "povms", "Give one POVM for each cluster.")
         if len(povms) != len(self._clusters):
             raise ValueError(
                 f"There are {len(self._clusters)} clusters but {len(povms)} POVMs. "
                 "Give one POVM for each cluster."
             )
-        self._povms = tuple(map(_check_povm, self._clusters, povms))
-        self._coherent_sizes = tuple(map(coherent_size, self._povms))
+        self._detectors = tuple(map(_check_detector, self._clusters, povms))
+        self._coherent_sizes = tuple(map(coherent_size, self._detectors))
+        self._povms: tuple[np.ndarray, ...] | None = None
 
     @classmethod
     def ideal(cls, qubits: Iterable[int]) -> ReadoutModel:
@@ -60,6 +65,7 @@ class ReadoutModel:
             qubits: The physical qubits, which the matrices take in turn: a 4 × 4 matrix takes two,
                 the first as its least significant bit. The default is 0, 1, 2, ...
         """
+        matrices = at_most(matrices, MAX_QUBITS, "matrices", "Give one matrix for each cluster.")
         checked = [_check_assignment(matrix, index) for index, matrix in enumerate(matrices)]
         ends = np.cumsum([0] + [len(matrix).bit_length() - 1 for matrix in checked])
         qubits = check_qubits(range(ends[-1]) if qubits is None else qubits)
@@ -69,7 +75,7 @@ class ReadoutModel:
                 "Name one physical qubit for each bit."
             )
         clusters = [qubits[ends[index] : ends[index + 1]] for index in range(len(checked))]
-        return cls(clusters, map(diagonal_povm, checked))
+        return cls(clusters, checked)
 
     @classmethod
     def from_mitigator(cls, mitigator: Any) -> ReadoutModel:
@@ -102,7 +108,13 @@ class ReadoutModel:
 
     @property
     def povms(self) -> tuple[np.ndarray, ...]:
-        """Each cluster's POVM, read-only."""
+        """Each cluster's POVM, read-only.
+
+        Those of classical clusters are built when this is first read. One of 8 qubits takes 268 MB,
+        so prefer `assignment_matrices` for them.
+        """
+        if self._povms is None:
+            self._povms = tuple(_read_only(full_povm(detector)) for detector in self._detectors)
         return self._povms
 
     @property
@@ -113,7 +125,7 @@ class ReadoutModel:
     @property
     def assignment_matrices(self) -> tuple[np.ndarray, ...]:
         """Each cluster's ``A[outcome, prepared]``."""
-        return tuple(map(assignment_matrix, self._povms))
+        return tuple(map(assignment_matrix, self._detectors))
 
     @property
     def assignment_fidelities(self) -> tuple[float, ...]:
@@ -135,13 +147,13 @@ class ReadoutModel:
 
     def classical(self) -> ReadoutModel:
         """The same clusters without their coherent errors."""
-        return ReadoutModel(self._clusters, map(diagonal_povm, self.assignment_matrices))
+        return ReadoutModel(self._clusters, self.assignment_matrices)
 
     def factorized(self) -> ReadoutModel:
         """Independent qubits, each with its neighbours maximally mixed."""
         povms = [
             trace_out(povm, [position])
-            for cluster, povm in zip(self._clusters, self._povms, strict=True)
+            for cluster, povm in zip(self._clusters, self._detectors, strict=True)
             for position in range(len(cluster))
         ]
         return ReadoutModel([(qubit,) for qubit in self.qubits], povms)
@@ -163,7 +175,7 @@ class ReadoutModel:
         if both := sorted(set(qubits) & set(states)):
             raise ValueError(f"Qubits {both} are both kept and in the environment. Choose one.")
         parts = {}
-        for cluster, povm in zip(self._clusters, self._povms, strict=True):
+        for cluster, povm in zip(self._clusters, self._detectors, strict=True):
             if kept := tuple(qubit for qubit in qubits if qubit in cluster):
                 known = {k: states[qubit] for k, qubit in enumerate(cluster) if qubit in states}
                 parts[kept] = trace_out(povm, [cluster.index(qubit) for qubit in kept], known)
@@ -174,7 +186,7 @@ class ReadoutModel:
         if not isinstance(other, ReadoutModel):
             return NotImplemented
         return self._clusters == other._clusters and all(
-            map(np.array_equal, self._povms, other._povms)
+            map(np.array_equal, self._detectors, other._detectors)
         )
 
     def __hash__(self) -> int:
@@ -185,47 +197,69 @@ class ReadoutModel:
         return f"<ReadoutModel, {kind}, clusters={self._clusters}>"
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return type(self), (self._clusters, self._povms)
+        return type(self), (self._clusters, self._detectors)
 
     def __deepcopy__(self, memo: dict) -> ReadoutModel:
         return self
 
     def __json_encode__(self) -> dict[str, Any]:
-        return {"version": 1, "clusters": self._clusters, "povms": self._povms}
+        return {"version": _JSON_VERSION, "clusters": self._clusters, "povms": self._detectors}
 
     @classmethod
     def __json_decode__(cls, value: dict[str, Any]) -> ReadoutModel:
+        # Version 1 has full POVMs for classical clusters too.
+        if value["version"] > _JSON_VERSION:
+            raise FileFormatError("This ReadoutModel is from a newer qiskit-cremst. Upgrade it.")
         return cls(value["clusters"], value["povms"])
 
 
-def _check_povm(cluster: tuple[int, ...], elements: ArrayLike) -> np.ndarray:
+def stored_detectors(model: ReadoutModel) -> tuple[np.ndarray, ...]:
+    """Each cluster's POVM, or its assignment matrix if it is classical; read-only."""
+    return model._detectors
+
+
+def _check_detector(cluster: tuple[int, ...], elements: ArrayLike) -> np.ndarray:
+    """A copy, in the form of `stored_detectors`."""
     name, size = f"The POVM of cluster {cluster}", 2 ** len(cluster)
     if len(cluster) > MAX_CLASSICAL_CLUSTER_SIZE:
         raise ValueError(_too_large(len(cluster)))
-    povm = np.array(elements, complex)
-    if povm.shape != (size, size, size):
-        raise ValueError(f"{name} has shape {povm.shape}. It must be {(size, size, size)}.")
-    if not np.isfinite(povm).all():
+    detector = np.asarray(elements, complex)
+    if detector.shape not in ((size, size), (size, size, size)):
+        raise ValueError(
+            f"{name} has shape {detector.shape}. It must be {(size, size, size)}, or "
+            f"{(size, size)} for an assignment matrix."
+        )
+    if not np.isfinite(detector).all():
         raise ValueError(f"{name} holds NaN or infinity. Every entry must be finite.")
-    if any(np.abs(element - element.conj().T).max() > _TOLERANCE for element in povm):
+    if any(np.abs(element - element.conj().T).max() > _TOLERANCE for element in detector):
         raise ValueError(f"{name} is not Hermitian. Its first index must be the outcome.")
-    if np.abs(povm.sum(axis=0) - np.eye(size)).max() > _TOLERANCE:
-        raise ValueError(f"{name} does not add up to the identity. Normalise its elements.")
+    if (
+        np.abs(detector.sum(axis=0) - (np.eye(size) if detector.ndim == 3 else 1)).max()
+        > _TOLERANCE
+    ):
+        raise ValueError(
+            f"{name} does not add up to the identity. Its first index must be the outcome, and its "
+            "elements normalised."
+        )
     # Rounding leaves dust off the diagonal of a classical detector; it must not count as coherent.
-    if coherent_size(povm) < 1e-12:
-        povm = diagonal_povm(assignment_matrix(povm))
-        lowest = povm.real.min()
+    if coherent_size(detector) < 1e-12:
+        detector = assignment_matrix(detector)
+        lowest = detector.min()
     elif len(cluster) > MAX_CLUSTER_SIZE:
         raise ValueError(_too_large(len(cluster)))
     else:
-        lowest = np.linalg.eigvalsh(povm).min()
+        lowest = np.linalg.eigvalsh(detector).min()
     if lowest < -_TOLERANCE:
         raise ValueError(
             f"{name} has the negative eigenvalue {lowest:.2g}. Its elements must be positive "
             "semidefinite."
         )
-    povm.setflags(write=False)
-    return povm
+    return _read_only(detector.copy(order="K"))
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    array.setflags(write=False)
+    return array
 
 
 def _check_assignment(matrix: ArrayLike, index: int) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""Operations on one POVM, an array ``[outcome, 2^n, 2^n]``."""
+"""Operations on one POVM, an array ``[outcome, 2^n, 2^n]``.
+
+A classical detector's POVM is diagonal, and its assignment matrix ``[outcome, 2^n]`` holds all of
+it in a 2^n-th of the space. An argument named ``detector`` may have either form.
+"""
 
 from collections.abc import Sequence
 
@@ -7,9 +11,9 @@ import numpy as np
 from .pauli import num_qubits
 
 
-def assignment_matrix(povm: np.ndarray) -> np.ndarray:
+def assignment_matrix(detector: np.ndarray) -> np.ndarray:
     """``A[outcome, prepared]``: the response to basis states."""
-    return np.einsum("oii->oi", povm).real.copy()
+    return (detector if detector.ndim == 2 else np.einsum("oii->oi", detector)).real.copy()
 
 
 def diagonal_povm(assignment: np.ndarray) -> np.ndarray:
@@ -20,28 +24,40 @@ def diagonal_povm(assignment: np.ndarray) -> np.ndarray:
     return povm
 
 
-def coherent_size(povm: np.ndarray) -> float:
+def full_povm(detector: np.ndarray) -> np.ndarray:
+    """The POVM of a detector in either form."""
+    return diagonal_povm(detector) if detector.ndim == 2 else detector
+
+
+def coherent_size(detector: np.ndarray) -> float:
     """``sqrt(Σ|off-diagonal entries|² / d)``: ``sin(θ) / √2`` for one qubit rotated by θ."""
-    off_diagonal = ~np.eye(len(povm), dtype=bool)
-    total = sum(float(np.sum(np.abs(element[off_diagonal]) ** 2)) for element in povm)
-    return float(np.sqrt(total / len(povm)))
+    if detector.ndim == 2:
+        return 0.0
+    off_diagonal = ~np.eye(len(detector), dtype=bool)
+    total = sum(float(np.sum(np.abs(element[off_diagonal]) ** 2)) for element in detector)
+    return float(np.sqrt(total / len(detector)))
 
 
 def trace_out(
-    povm: np.ndarray, keep: Sequence[int], environment: dict[int, np.ndarray] | None = None
+    detector: np.ndarray, keep: Sequence[int], environment: dict[int, np.ndarray] | None = None
 ) -> np.ndarray:
-    """The POVM on the positions ``keep``, in that order, with the other outcomes ignored.
+    r"""The detector on the positions ``keep``, in that order and in the form that it came in.
 
-    ``environment`` maps a dropped position to its 2 × 2 state. The default is maximally mixed.
+    This is the paper's Eq. 4, :math:`M^A_i = \sum_j \operatorname{tr}_B(M_{ij} (1 \otimes
+    \rho_B))`. ``environment`` maps a dropped position to its 2 × 2 state. The default is maximally
+    mixed.
     """
-    count = num_qubits(len(povm))
-    outcome, row, column = (list(range(k * count, (k + 1) * count)) for k in range(3))
-    operands: list = [povm.reshape((2,) * (3 * count)), outcome[::-1] + row[::-1] + column[::-1]]
+    count = num_qubits(len(detector))
+    # The outcome's axes, the rows', and the columns' unless the rows stand for both.
+    axes = [range(k * count, (k + 1) * count) for k in range(detector.ndim)]
+    labels = [label for axis in axes for label in reversed(axis)]
+    operands: list = [detector.reshape((2,) * len(labels)), labels]
     for position in set(range(count)) - set(keep):
         state = (environment or {}).get(position, np.eye(2) / 2)
-        operands += [state, [column[position], row[position]]]
-    output = [axis[position] for axis in (outcome, row, column) for position in reversed(keep)]
-    return np.einsum(*operands, output).reshape((2 ** len(keep),) * 3)
+        operands += [state, [axes[-1][position], axes[1][position]]]
+    output = [axis[position] for axis in axes for position in reversed(keep)]
+    traced = np.einsum(*operands, output).reshape((2 ** len(keep),) * detector.ndim)
+    return traced.real if detector.ndim == 2 else traced
 
 
 def dagger(matrices: np.ndarray) -> np.ndarray:

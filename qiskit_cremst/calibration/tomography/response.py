@@ -21,7 +21,7 @@ import scipy
 from ...core.cache import Cache
 from ...core.local_operators import eigenvalues, natural_setting
 from ...core.pauli import FLIP, digits, from_pauli, num_qubits, pauli_weights, rotations, to_pauli
-from ...core.povm import assignment_matrix, coherent_size, nearby_povm
+from ...core.povm import assignment_matrix, coherent_size, full_povm, nearby_povm
 from ...limits import MAX_CLUSTER_SIZE
 from .uncertainty import DetectorUncertainty
 
@@ -47,20 +47,25 @@ def response_matrix(coefficients: np.ndarray, settings: np.ndarray) -> np.ndarra
 class Response:
     """A cluster's detector under any basis settings, which are arrays ``[setting, qubit]``.
 
-    Information is Fisher information at the maximally mixed state.
+    Args:
+        detector: Its POVM, or its assignment matrix if it is classical.
+        uncertainty: How well a calibration knows it.
     """
 
-    def __init__(self, povm: np.ndarray, uncertainty: DetectorUncertainty | None = None) -> None:
-        self.povm, self.uncertainty = povm, uncertainty
-        self.size, self.qubits = len(povm), num_qubits(len(povm))
-        self.assignment = assignment_matrix(povm)
+    def __init__(
+        self, detector: np.ndarray, uncertainty: DetectorUncertainty | None = None
+    ) -> None:
+        self._detector, self.uncertainty = detector, uncertainty
+        self.size, self.qubits = len(detector), num_qubits(len(detector))
+        self.assignment = assignment_matrix(detector)
+        self.is_classical = coherent_size(detector) == 0
         self.outcome_rates = np.maximum(self.assignment.mean(axis=1), 1e-14)
         self._amplitudes: Cache[float] = Cache(1024)
 
     @cached_property
     def coefficients(self) -> np.ndarray:
         """``m[outcome, Pauli]``."""
-        return to_pauli(self.povm) / self.size
+        return to_pauli(full_povm(self._detector)) / self.size
 
     @cached_property
     def plain_settings(self) -> np.ndarray:
@@ -76,8 +81,7 @@ class Response:
         """Whether to invert the assignment matrix in each setting, not to combine settings."""
         if self.qubits > MAX_CLUSTER_SIZE:
             return True
-        classical = coherent_size(self.povm) == 0
-        return classical and not self.plain_blind.size and not self.needs_flips
+        return self.is_classical and not self.plain_blind.size and not self.needs_flips
 
     def direct_amplitude(self, letters: str) -> float:
         """The standard deviation of one shot's estimate of a unit-norm factor, if `is_direct`."""
