@@ -15,7 +15,10 @@ class Estimates:
     Attributes:
         values: One for each observable; NaN where the detector cannot see it.
         diagnostics: ``converged`` for the likelihood and Bayesian methods, and for the latter also
-            the worst ``r_hat`` and ``effective_draws`` among the terms.
+            the worst ``r_hat`` and ``effective_draws`` among the terms. The symmetrized method,
+            given a calibration, compares it with the reference circuits: ``drift`` is the
+            root-mean-square change of the qubits' flip rates, ``drift_significance`` says in
+            standard deviations how sure it is that they changed, and ``most_drifted_qubit`` where.
     """
 
     def __init__(
@@ -24,7 +27,8 @@ class Estimates:
         variances: Callable[[], np.ndarray],
         diagnostics: Mapping[str, float],
     ) -> None:
-        self.values = values
+        # The variances are computed later from the method's values, so the user gets a copy.
+        self.values = values.copy()
         self.diagnostics: Mapping[str, float] = MappingProxyType(dict(diagnostics))
         self._variances, self._unknown = variances, np.isnan(values)
 
@@ -39,8 +43,9 @@ class Estimates:
     def __repr__(self) -> str:
         return f"Estimates(values={np.array2string(self.values, precision=4, threshold=20)})"
 
-    def __reduce__(self) -> tuple[type, tuple]:
-        return type(self), (self.values, np.square(self.stds).copy, dict(self.diagnostics))
+    def __reduce__(self) -> tuple[type, tuple, dict]:
+        arguments = self.values, np.square(self.stds).copy, dict(self.diagnostics)
+        return type(self), arguments, {"stds": self.stds}
 
 
 class Correlations:

@@ -9,7 +9,7 @@ from ..calibration.result import Calibration
 from ..calibration.tomography.response import Response
 from ..core.cache import Cache
 from ..core.local_operators import Term
-from ..model import ReadoutModel
+from ..model import ReadoutModel, stored_detectors
 
 
 class Tiling:
@@ -18,6 +18,7 @@ class Tiling:
     Attributes:
         column: Each qubit's column in a plan.
         derived: What methods have worked out from the responses alone.
+        warned: The checks that have warned of this calibration, and so do not again.
     """
 
     def __init__(self, source: Calibration | ReadoutModel) -> None:
@@ -27,7 +28,7 @@ class Tiling:
             self.record = source._record
             self.model, self.responses = source.model, self.record.responses
         elif isinstance(source, ReadoutModel):
-            self.model, self.responses = source, tuple(map(Response, source.povms))
+            self.model, self.responses = source, tuple(map(Response, stored_detectors(source)))
         else:
             raise TypeError(
                 f"Pass a Calibration or a ReadoutModel, not {type(source).__name__}. Read a saved "
@@ -37,6 +38,7 @@ class Tiling:
         self.column = {qubit: column for column, qubit in enumerate(self.qubits)}
         self._place = {q: (k, c.index(q)) for k, c in enumerate(self.clusters) for q in c}
         self.derived: Cache = Cache(1024 * len(self.clusters))
+        self.warned: set[object] = set()
 
     def __reduce__(self) -> tuple:
         # The caches stay behind, so that plans and mitigators can go to other processes.

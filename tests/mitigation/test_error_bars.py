@@ -5,6 +5,7 @@ import pytest
 from qiskit.quantum_info import DensityMatrix, SparsePauliOp
 
 from qiskit_cremst import Mitigator, ReadoutModel
+from qiskit_cremst.mitigation.methods.states.estimation import StateEstimation
 from qiskit_cremst.simulation import flip_povm, random_povm
 
 from ..reference import calibration_of, expectations, ghz, product_state, run_plan
@@ -36,7 +37,10 @@ def test_linear_intervals_cover_the_truth(calibration_shots):
 
 @pytest.mark.parametrize("method", ["likelihood", "bayes"])
 @pytest.mark.parametrize("calibration_shots", [10**6, 1000])
-def test_state_fits_have_the_linear_error_bars_far_from_pure_states(method, calibration_shots):
+def test_state_fits_have_the_linear_error_bars_far_from_pure_states(
+    method, calibration_shots, monkeypatch
+):
+    monkeypatch.setattr(StateEstimation, "replicates", 128)
     calibration = calibration_of(MODEL, calibration_shots, seed=0)
     data = run_plan(MODEL, STATE, Mitigator(calibration).plan(OBSERVABLES, 50_000), seed=0)
     ours, linear = (

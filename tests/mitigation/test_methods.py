@@ -192,7 +192,7 @@ def test_a_dead_qubit_spoils_only_its_own_observables(method, fitted):
     observables = [SparsePauliOp(word) for word in ("IZI", "IIX", ["ZIZ", "IYY"], "XIZ")]
     mitigator = Mitigator(source, method)
     data = run_plan(model, state, mitigator.plan(observables, 10**6), seed=0)
-    with pytest.warns(BlindDirectionWarning, match=r"\[0, 2\] are NaN.*in any basis"):
+    with pytest.warns(BlindDirectionWarning, match=r"0, 2 are NaN.*in any basis"):
         result = mitigator.estimate(data, observables)
     assert np.isnan(result.values[[0, 2]]).all()
     assert result.values[[1, 3]] == pytest.approx(

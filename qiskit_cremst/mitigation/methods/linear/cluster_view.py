@@ -20,7 +20,7 @@ import numpy as np
 from ....calibration.tomography.response import Response
 from ....core.cache import Cache
 from ....core.local_operators import eigenvalues, likely_squares, pauli_expansion
-from ....core.pauli import pauli_weights, plain_basis
+from ....core.pauli import PHASE, pauli_weights, plain_basis
 from ....core.rows import distinct_rows
 
 # Shots enter the duals rounded to half octaves. That costs under 1% in variance, leaves the duals
@@ -48,6 +48,8 @@ class ClusterView:
 
     def __init__(self, response: Response, codes: np.ndarray) -> None:
         self.response, self._root_rates = response, np.sqrt(response.outcome_rates)
+        # A frame's Z gate means nothing to a classical detector, so such circuits share a setting.
+        codes = codes % PHASE if response.is_classical else codes
         first, self.setting_of_circuit = distinct_rows(codes)
         self.settings = codes[first]
         # Each inverse of five qubits takes 8 MB.

@@ -13,7 +13,7 @@ from ....core.cache import Cache
 from ....core.local_operators import NATURAL_BASIS, Part, Term, weight
 from ....core.pauli import BASIS_LETTERS, plain_basis, walsh
 from ....core.rows import distinct_rows
-from ....exceptions import MissingSettingError
+from ....exceptions import Message, MissingSettingError, Remedy
 from ...tiling import Tiling, abridge
 from .cluster_view import ClusterView, share_along
 from .sparse_dual import SettingSample, planned_dual, sampled_dual, sparse_dual
@@ -129,7 +129,8 @@ class Coverage:
     def _explain_lack(self, term: Term, strata: Strata) -> str:
         tiling = self.tiling
         setting = {qubit: NATURAL_BASIS[letter] for qubit, letter in tiling.letters(term).items()}
-        remedy = "Measure the bases of Mitigator.plan for these observables."
+        plan = Remedy("Mitigator.plan", "'cremst plan'")
+        remedy = Message("Measure the bases of ", plan, " for these observables.")
         if strata.natural.any():
             sample = SettingSample(tiling, term)
             choices = sample.choices[np.argmin(sample.locate(strata) >= 0)]
@@ -137,15 +138,20 @@ class Coverage:
                 tiling.general(term), sample.duals, choices, strict=True
             ):
                 setting.update(zip(tiling.clusters[index], dual.settings[k], strict=True))
-            remedy += (
-                " To correct only the classical part of the errors from these data, use "
-                "Mitigator(calibration.classical()) or Mitigator(model.classical())."
+            remedy = Message(
+                remedy,
+                " To correct only the classical part of the errors from these data, use ",
+                Remedy(
+                    "Mitigator(calibration.classical()) or Mitigator(model.classical()).",
+                    "--classical.",
+                ),
             )
         qubits = sorted(setting)
         label = "".join(BASIS_LETTERS[setting[qubit]] for qubit in reversed(qubits))
-        return (
+        return Message(
             f"The data lack a setting that {tiling.describe(term)} needs: the basis {label} on "
-            f"qubits {qubits}, the first of them rightmost. {remedy}"
+            f"qubits {qubits}, the first of them rightmost. ",
+            remedy,
         )
 
 

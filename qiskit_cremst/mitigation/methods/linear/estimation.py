@@ -10,17 +10,14 @@ from ....core.cache import Cache
 from ....core.local_operators import clusters_of
 from ....core.progress import track
 from ....core.shots import ShotTable
-from ....exceptions import StaleCalibrationWarning, warn
 from ...observables import Sums
-from ..interface import Estimation
+from ..model_based import ModelEstimation
 from .coverage import Coverage
 from .pair_products import LEAST_PAIR_TERMS, PairProducts
 from .sums import Cells, sum_up
 
-_SIGMAS_OUT_OF_RANGE = 5
 
-
-class LinearEstimation(Estimation):
+class LinearEstimation(ModelEstimation):
     """The values and variances of some observables on one data set.
 
     Args:
@@ -56,14 +53,20 @@ class LinearEstimation(Estimation):
         for term in self._track(rest, description="Estimating"):
             cells = self._cells_of(clusters_of(term))
             self._values[term] = cells.contributions(coverage.dual(term)) @ cells.counts
-        self.values = sums.combine(np.array([self._values.get(t, np.nan) for t in sums.terms]))
-        self.diagnostics, self._known = {}, np.flatnonzero(~np.isnan(self.values))
+        term_values = np.array([self._values.get(term, np.nan) for term in sums.terms])
+        super().__init__(coverage.tiling, sums, term_values)
+        self.diagnostics = {}
 
-    def variance_parts(self) -> np.ndarray:
-        return self._parts_of(self._known)
+    def parts_within_model(self) -> np.ndarray:
+        return self._parts_of(np.flatnonzero(~np.isnan(self.values)))
+
+    def errors_of(self, rows: np.ndarray) -> np.ndarray:
+        """Some standard errors, but no less than the least change that the data could show."""
+        variances = self._parts_of(rows).sum(axis=0) + self._cut_variances
+        return np.maximum(np.sqrt(variances[rows]), [*map(self._resolution, rows)])
 
     def _parts_of(self, rows: np.ndarray) -> np.ndarray:
-        """`variance_parts` for these rows at least. Each is computed once, and is 0 until then."""
+        """`parts_within_model` for these rows at least. The others are 0 until asked for."""
         sums, new = self._sums, rows[np.isnan(self._parts[0, rows])].tolist()
         pending = {r: {sums.terms[p]: c for p, c in sums.rows[r]} for r in new if sums.rows[r]}
         alone = [
@@ -78,27 +81,6 @@ class LinearEstimation(Estimation):
             self._parts[:, row] = parts
             self._values |= values
         return np.where(np.isnan(self._parts), 0, self._parts)
-
-    def warn_if_unphysical(self) -> None:
-        """Values are never clipped; one far out of its range is a sign of a wrong detector."""
-        low, high = self._sums.bounds
-        excess = np.maximum(low - self.values, self.values - high) - 1e-5 * (high - low)
-        outside = np.flatnonzero(excess > 0)
-        if not len(outside):
-            return
-        # Only the worst few are examined, so that reading the values stays cheap.
-        worst = outside[np.argsort(-excess[outside] / (high - low)[outside])[:20]]
-        stds = np.sqrt(self._parts_of(worst).sum(axis=0))
-        for row in worst:
-            if excess[row] > _SIGMAS_OUT_OF_RANGE * max(stds[row], self._resolution(row)):
-                warn(
-                    f"Observable {row} came out as {self.values[row]:.4g} ± {stds[row]:.2g}, far "
-                    f"outside its physical range from {low[row]:g} to {high[row]:g}. The "
-                    "calibration may be stale, or may leave out crosstalk or coherent errors: "
-                    "read its warnings, and run its check method.",
-                    StaleCalibrationWarning,
-                )
-                return
 
     def _resolution(self, row: int) -> float:
         """What one more error in the data would change; a sample without errors has no variance."""

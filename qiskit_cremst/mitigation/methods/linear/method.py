@@ -13,7 +13,8 @@ from ...tiling import Tiling
 from ..balanced_design import balanced_bases
 from ..budget import LEAST_SHOTS, all_z, check_size, evenly, whole_shots
 from ..interface import Design, Estimation
-from ..model_based import ModelBased, visible_terms
+from ..model_based import ModelBased, visible_terms, without_references
+from ..physical_range import warn_if_unphysical
 from ..states.method import Likelihood
 from .estimation import LinearEstimation
 from .targeted_design import targeted_bases
@@ -22,6 +23,10 @@ from .targeted_design import targeted_bases
 _MOST_NEEDS = 100_000
 # A balanced design has a few times 3^10 = 59,049 circuits here, which is the limit on circuits.
 _WIDEST_BALANCED_TERM = 10
+_WRONG_MODEL = (
+    "The calibration may also be stale, or may leave out crosstalk or coherent errors: read its "
+    "warnings, and check it against the device."
+)
 
 
 class Linear(ModelBased):
@@ -39,10 +44,11 @@ class Linear(ModelBased):
         return linear_design(self.tiling, sums, shots) if sums.terms else all_z(self.tiling, shots)
 
     def estimate(self, data: Measurements, sums: Sums, *, eager: bool = False) -> Estimation:
+        data = without_references(data)
         coverage = self.coverage(data.qubits, data.codes, data.table.shots)
         places = visible_terms(coverage, sums)
         found = LinearEstimation(coverage, data.table, sums, places, self.progress, eager=eager)
-        found.warn_if_unphysical()
+        warn_if_unphysical(self.tiling, sums, found.values, found.errors_of, _WRONG_MODEL)
         return found
 
     def state(self, data: Measurements, qubits: tuple[int, ...]) -> np.ndarray:

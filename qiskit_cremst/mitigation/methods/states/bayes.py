@@ -19,7 +19,7 @@ from ....core.shots import ShotTable
 from ....limits import MAX_BAYES_QUBITS
 from . import state_fit
 from .estimation import Reading, StateEstimation
-from .fits import Block, States
+from .fits import Block, Convergence, States
 from .method import Likelihood
 from .posterior import Posterior, sample_posterior
 
@@ -30,7 +30,7 @@ _LARGEST_R_HAT, _FEWEST_DRAWS = 1.05, 200
 class _Posteriors(States):
     name, most_qubits = "bayes", MAX_BAYES_QUBITS
 
-    def diagnose(self, terms: dict[Block, list[Term]]) -> dict[str, float]:
+    def _convergence(self, terms: dict[Block, list[Term]]) -> Convergence:
         failed, r_hats, draws = [], [1.0], [math.inf]
         for block, pieces in terms.items():
             checks = [self.fit(block).diagnose(kron_rows(self.expansions(t)[::-1])) for t in pieces]
@@ -39,10 +39,10 @@ class _Posteriors(States):
             if not (r_hats[-1] <= _LARGEST_R_HAT and draws[-1] >= _FEWEST_DRAWS):
                 failed.append(block)
         detail = f" (R-hat {max(r_hats):.2f}, {min(draws):.0f} effective draws)"
-        return self._report(failed, detail) | {"r_hat": max(r_hats), "effective_draws": min(draws)}
+        return failed, detail, {"r_hat": max(r_hats), "effective_draws": min(draws)}
 
     def _fit(self, block: Block, likelihood: state_fit.Likelihood) -> Posterior:
-        return sample_posterior(likelihood, np.random.default_rng([self.seed, *block]))
+        return sample_posterior(likelihood, self.generator(1, *block))
 
 
 class _PosteriorEstimation(StateEstimation):

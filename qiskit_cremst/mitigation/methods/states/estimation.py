@@ -6,14 +6,17 @@ from the calibration's posterior, and fits the states again. Then
 .. math:: \operatorname{Var} \hat O = \frac{1}{B} \sum_{b=1}^B (\hat O_b - \hat O)^2 .
 
 The scatter is taken about the estimate, not the replicates' mean, so it holds the fit's bias too.
+It is split between the shots and the calibration in the proportion that the linear method finds,
+which takes no further fits.
 """
 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -21,7 +24,8 @@ from ....core.local_operators import Term
 from ....core.progress import track
 from ....core.shots import ShotTable
 from ...observables import Sums
-from ..interface import Estimation
+from ..linear.estimation import LinearEstimation
+from ..model_based import ModelEstimation
 from .fits import Block, States
 from .state_fit import fit_state
 
@@ -29,7 +33,7 @@ from .state_fit import fit_state
 Reading = dict[Term, float]
 
 
-class StateEstimation(Estimation):
+class StateEstimation(ModelEstimation):
     """The values and variances of some observables. The arguments are as for the linear method."""
 
     # So many replicates give an error bar to within 1 / sqrt(2 * 32), an eighth.
@@ -50,37 +54,70 @@ class StateEstimation(Estimation):
                 coverage.dual(piece)
         blocks = self._track(self._by_block, description="Fitting states")
         self._read = self._read_off(lambda block: states.fit(block).vector, blocks)
-        self.values = self._combine(self._read)
-        self.diagnostics = states.diagnose(self._by_block)
+        super().__init__(coverage.tiling, sums, self._products(self._read))
+        self.diagnostics = states.diagnose(self._by_block, self._users)
 
-    def variances(self) -> np.ndarray:
-        replicates, share = self._replicates(self.step), self._states.coverage.hidden_share
-        hidden = self._sums.combine_squares(np.array([*map(share, self._sums.terms)]))
-        return self._scatter(replicates) + hidden + self._excess(replicates)
+    def variances_within_model(self) -> np.ndarray:
+        return sum(self._bootstrap) + self._hidden
 
-    def variance_parts(self) -> np.ndarray:
-        total = self.variances()
-        from_shots = np.minimum(self._scatter(self._replicates(0.0)), total)
-        return np.array([from_shots, total - from_shots])
+    def parts_within_model(self) -> np.ndarray:
+        scatter, excess = self._bootstrap
+        from_calibration = scatter * self._calibration_share
+        return np.array([scatter - from_calibration + excess, from_calibration + self._hidden])
 
-    def _replicates(self, detector_step: float) -> list[Reading]:
-        """All blocks share a replicate's shots, which keeps the covariance between their terms."""
-        rng = np.random.default_rng([self._states.seed, 1])
-        table, responses = self._states.table, self._states.coverage.tiling.responses
+    @cached_property
+    def _bootstrap(self) -> tuple[np.ndarray, np.ndarray | float]:
+        """The replicates' scatter, and its `_excess`.
+
+        All blocks share a replicate's shots, which keeps the covariance between their terms.
+        """
+        rng, table = self._states.generator(0), self._states.table
+        responses, counts, replicates = self._tiling.responses, table.row_weights, []
         clusters = sorted({index for block in self._by_block for index in block})
-        counts, replicates = table.row_weights, []
         for _ in self._track(range(self.replicates), description="Error bars"):
             redrawn = replace(table, weights=counts + self.step * (rng.poisson(counts) - counts))
-            coefficients = {k: responses[k].redrawn(rng, detector_step) for k in clusters}
+            coefficients = {k: responses[k].redrawn(rng, self.step) for k in clusters}
             refit = partial(self._refit, table=redrawn, coefficients=coefficients)
             replicates.append(self._read_off(refit, self._by_block))
-        return replicates
+        squares = [(self._combine(read) - self.values) ** 2 for read in replicates]
+        return np.mean(squares, axis=0), self._excess(replicates)
+
+    @cached_property
+    def _hidden(self) -> np.ndarray:
+        """The variance from the small parts of the terms that the detector cannot see."""
+        shares = map(self._states.coverage.hidden_share, self._sums.terms)
+        return self._sums.combine_squares(np.array([*shares]))
+
+    @cached_property
+    def _calibration_share(self) -> np.ndarray | float:
+        """Of the linear method's variance, for the observables' first order in the pieces."""
+        if self._tiling.record is None:
+            return 0.0
+        place, rows = {piece: k for k, piece in enumerate(self._read)}, []
+        for row in self._sums.rows:
+            slopes: dict[int, float] = defaultdict(float)
+            for term, coefficient in row:
+                pieces = self._pieces.get(self._sums.terms[term], [])
+                for piece in pieces:
+                    others = (self._read[other] for other in pieces if other != piece)
+                    slopes[place[piece]] += coefficient * math.prod(others)
+            rows.append(tuple(slopes.items()))
+        sums, states = replace(self._sums, terms=tuple(place), rows=tuple(rows)), self._states
+        linear = LinearEstimation(
+            states.coverage, states.table, sums, [*place.values()], progress=False, eager=True
+        )
+        from_shots, other = linear.parts_within_model()
+        other = np.maximum(other - self._hidden, 0)
+        return other / np.maximum(from_shots + other, 1e-300)
+
+    def _users(self, blocks: set[Block]) -> np.ndarray:
+        """The places of the observables that rest on these blocks."""
+        pieces = {piece for block in blocks for piece in self._by_block[block]}
+        touched = [not pieces.isdisjoint(self._pieces.get(t, ())) for t in self._sums.terms]
+        return np.flatnonzero(self._sums.combine_squares(np.array(touched)))
 
     def _refit(self, block: Block, table: ShotTable, coefficients: dict) -> np.ndarray:
         return fit_state(self._states.likelihood(block, table, coefficients)).vector
-
-    def _scatter(self, replicates: list[Reading]) -> np.ndarray:
-        return np.mean([(self._combine(read) - self.values) ** 2 for read in replicates], axis=0)
 
     def _excess(self, replicates: list[Reading]) -> np.ndarray | float:
         """The variance that the replicates' scatter does not show."""
@@ -93,9 +130,13 @@ class StateEstimation(Estimation):
             for piece in self._by_block[block]
         }
 
-    def _combine(self, read: Reading) -> np.ndarray:
+    def _products(self, read: Reading) -> np.ndarray:
+        """``[term]``; NaN for those that the detector cannot see."""
         products = {t: math.prod(read[p] for p in pieces) for t, pieces in self._pieces.items()}
-        return self._sums.combine(np.array([products.get(t, np.nan) for t in self._sums.terms]))
+        return np.array([products.get(term, np.nan) for term in self._sums.terms])
+
+    def _combine(self, read: Reading) -> np.ndarray:
+        return self._sums.combine(self._products(read))
 
 
 def _contract(tensor: np.ndarray, expansion: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -11,18 +12,21 @@ import numpy as np
 from ....calibration.tomography.response import response_matrix
 from ....core.local_operators import Term, clusters_of, pauli_expansion
 from ....core.shots import ShotTable
-from ....exceptions import ConvergenceWarning, warn
+from ....exceptions import ConvergenceWarning, Message, ObservableList, Remedy, warn
 from ....limits import MAX_CLUSTER_SIZE, MAX_LIKELIHOOD_QUBITS
 from ...tiling import Tiling, abridge
 from ..linear.coverage import Coverage
 from .state_fit import Likelihood, fit_state
 
+_LINEAR = Remedy.argument("method", "linear")
 # Three settings and two outcomes for each qubit.
 _MOST_CELLS = 6**MAX_LIKELIHOOD_QUBITS
 
 # A connected cluster: its clusters' indices, the largest cluster first, which is the cheapest order
 # in which to apply the responses.
 Block = tuple[int, ...]
+# The blocks that failed, a remark for the warning, and further diagnostics.
+Convergence = tuple[list[Block], str, dict[str, float]]
 
 
 @dataclass
@@ -48,13 +52,16 @@ class States:
         for piece in pieces:
             qubits = tiling.qubits_of(piece)
             if len(qubits) > cls.most_qubits or any(len(p[1]) > MAX_CLUSTER_SIZE for p in piece):
-                raise ValueError(
+                product = ", or assume_product=True if the state is a product over the clusters"
+                message = Message(
                     f"{tiling.describe(piece)} touches a connected cluster of {len(qubits)} "
-                    f"qubits, {abridge(qubits)}. That is past the limit of method={cls.name!r}: "
-                    f"{cls.most_qubits} qubits, in clusters of up to {MAX_CLUSTER_SIZE}. Use "
-                    "method='linear', which has no such limit, or assume_product=True if the state "
-                    "is a product over the clusters."
+                    f"qubits, {abridge(qubits)}. That is past the limit of ",
+                    Remedy.argument("method", cls.name),
+                    f": {cls.most_qubits} qubits, in clusters of up to {MAX_CLUSTER_SIZE}. Use ",
+                    _LINEAR,
+                    Remedy(f", which has no such limit{product}.", ", which has no such limit."),
                 )
+                raise ValueError(message)
         return pieces
 
     def fit(self, block: Block) -> Any:
@@ -63,32 +70,48 @@ class States:
             self._fits[block] = self._fit(block, self.likelihood(block, self.table, {}))
         return self._fits[block]
 
-    def diagnose(self, terms: dict[Block, list[Term]]) -> dict[str, float]:
-        """How the fits behind some terms ended. Warns of those that did not converge."""
-        return self._report([block for block in terms if not self.fit(block).converged], "")
+    def generator(self, *purpose: int) -> np.random.Generator:
+        """Random numbers that are the same for the same seed and data.
+
+        Without the data in it, one seed would give every data set the same Monte Carlo error.
+        """
+        return np.random.default_rng([self.seed, self.table.checksum, *purpose])
+
+    def diagnose(
+        self, terms: dict[Block, list[Term]], users: Callable[[set[Block]], Iterable[int]]
+    ) -> dict[str, float]:
+        """How the fits behind some terms ended. Warns of those that did not converge.
+
+        ``users`` gives the places of the observables that rest on some blocks.
+        """
+        failed, detail, figures = self._convergence(terms)
+        if failed:
+            clusters, rows = self.coverage.tiling.clusters, ObservableList(users(set(failed)))
+            qubits = [sorted(q for index in block for q in clusters[index]) for block in failed]
+            message = Message(
+                f"The {self.name} estimate did not converge on the qubits {abridge(qubits, 4)}"
+                f"{detail}, so ",
+                Message("the observables ", rows) if rows.places else "its values",
+                " may be off. Compare them with ",
+                _LINEAR,
+                ".",
+            )
+            warn(message, ConvergenceWarning)
+        return {"converged": not failed, **figures}
+
+    def _convergence(self, terms: dict[Block, list[Term]]) -> Convergence:
+        return [block for block in terms if not self.fit(block).converged], "", {}
 
     def _fit(self, block: Block, likelihood: Likelihood) -> Any:
         return fit_state(likelihood)
-
-    def _report(self, failed: list[Block], detail: str) -> dict[str, float]:
-        clusters = self.coverage.tiling.clusters
-        if qubits := [sorted(q for index in block for q in clusters[index]) for block in failed]:
-            warn(
-                f"The {self.name} estimate did not converge on the qubits {abridge(qubits, 4)}"
-                f"{detail}, so its values may be off. Compare them with method='linear'.",
-                ConvergenceWarning,
-            )
-        return {"converged": not failed}
 
     def likelihood(self, block: Block, table: ShotTable, coefficients: dict) -> Likelihood:
         """A block's likelihood, with other Pauli coefficients for some clusters' detectors."""
         views = [self.coverage.view(index) for index in block]
         size = math.prod(len(view.settings) * view.response.size for view in views)
         if size > _MOST_CELLS:
-            raise ValueError(
-                f"The data's bases on these clusters make {size:,} cells, past the limit of "
-                f"{_MOST_CELLS:,} for a state fit. Use method='linear'."
-            )
+            cause = f"The data's bases on these clusters make {size:,} cells, past the limit of "
+            raise ValueError(Message(cause, f"{_MOST_CELLS:,} for a state fit. Use ", _LINEAR, "."))
         responses, offsets = [], np.zeros(table.num_circuits, np.intp)
         outcome_offsets = np.zeros(1, np.intp)
         for index, view in zip(block, views, strict=True):

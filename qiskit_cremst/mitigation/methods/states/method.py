@@ -14,7 +14,7 @@ from ...data import Measurements
 from ...observables import Sums
 from ..interface import Design, Estimation
 from ..linear.coverage import Coverage
-from ..model_based import ModelBased, visible_terms
+from ..model_based import ModelBased, visible_terms, without_references
 from .design import tomographic_design
 from .estimation import StateEstimation
 from .fits import States
@@ -48,7 +48,7 @@ class Likelihood(ModelBased):
         for piece in pieces:
             _check_determined(states.coverage, piece)
             block = states.block(piece)
-            states.diagnose({block: [piece]})
+            states.diagnose({block: [piece]}, lambda failed: ())
             held = [qubit for index in block for qubit in reversed(tiling.clusters[index])]
             kept = tuple(slice(None) if qubit in qubits else 0 for qubit in held)
             vectors.append(states.fit(block).vector.reshape((4,) * len(held))[kept])
@@ -58,6 +58,7 @@ class Likelihood(ModelBased):
         return from_pauli(vector.ravel()) / 2 ** len(qubits)
 
     def _states_of(self, data: Measurements) -> States:
+        data = without_references(data)
         coverage = self.coverage(data.qubits, data.codes, data.table.shots)
         key = self.states, self.tiling, self.seed
         return data.derived.get(key, lambda: self.states(coverage, data.table, self.seed))
