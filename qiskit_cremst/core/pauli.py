@@ -41,7 +41,7 @@ SETTING_ROTATIONS = np.concatenate([BASIS_ROTATIONS, PAULIS[3] @ BASIS_ROTATIONS
 
 # After the rotation of basis b, Pauli Q has the value _SIGN[b, Q] * r[_SOURCE[b, Q]].
 _TRANSFER = np.einsum(
-    "qij,bjk,pkl,bil->bqp", PAULIS, BASIS_ROTATIONS, PAULIS, BASIS_ROTATIONS.conj()
+    "qij,bjk,pkl,bil->bqp", PAULIS, SETTING_ROTATIONS, PAULIS, SETTING_ROTATIONS.conj()
 ).real
 _SOURCE = np.abs(_TRANSFER).argmax(axis=2)
 _SIGN = np.sign(_TRANSFER.sum(axis=2))

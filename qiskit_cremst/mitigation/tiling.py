@@ -9,6 +9,7 @@ from ..calibration.result import Calibration
 from ..calibration.tomography.response import Response
 from ..core.cache import Cache
 from ..core.local_operators import Term
+from ..exceptions import Message, Remedy
 from ..model import ReadoutModel, stored_detectors
 
 
@@ -49,11 +50,13 @@ class Tiling:
         factors: dict[int, str] = {}
         for letter, qubit in zip(letters, qubits, strict=True):
             if qubit not in self._place:
-                raise ValueError(
+                message = Message(
                     f"Qubit {qubit} is not calibrated; the calibrated qubits are "
-                    f"{abridge(self.qubits)}. Qubit q of an observable is physical qubit q: use "
-                    "observable.apply_layout(circuit.layout), or calibrate this qubit."
+                    f"{abridge(self.qubits)}. Qubit q of an observable is physical qubit q: ",
+                    Remedy("use observable.apply_layout(circuit.layout)", "name a calibrated one"),
+                    ", or calibrate this qubit.",
                 )
+                raise ValueError(message)
             index, position = self._place[qubit]
             held = factors.get(index) or "I" * len(self.clusters[index])
             factors[index] = held[:position] + letter + held[position + 1 :]

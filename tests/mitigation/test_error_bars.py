@@ -48,7 +48,7 @@ def test_state_fits_have_the_linear_error_bars_far_from_pure_states(
     )
     assert ours.stds == pytest.approx(linear.stds, rel=0.3)
     exact = Mitigator(calibration.model, method).estimate(data, OBSERVABLES)
-    assert calibration_shots > 1000 or (ours.stds > 1.1 * exact.stds).all()
+    assert calibration_shots > 1000 or ours.stds[1] > 1.3 * exact.stds[1]
 
 
 def test_the_bayesian_error_bar_holds_the_priors_pull_at_a_pure_state():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.pauli import Z_BASIS
+from ...exceptions import Message, Remedy
 from ...limits import MAX_CIRCUITS
 from ..tiling import Tiling
 from .interface import Design
@@ -41,10 +42,12 @@ def evenly(codes: np.ndarray | None, shots: int) -> Design:
 def check_size(codes: np.ndarray | None, shots: int, least: int) -> np.ndarray:
     """The codes, unless they are too many, which ``None`` stands for, or the shots too few."""
     if codes is None or len(codes) > MAX_CIRCUITS:
-        raise ValueError(
+        message = Message(
             f"These observables need more than the limit of {MAX_CIRCUITS:,} circuits. Plan for "
-            "fewer at a time, or calibrate with a lower max_cluster_size."
+            "fewer at a time, or calibrate with a lower ",
+            Remedy("max_cluster_size.", "--max-cluster-size."),
         )
+        raise ValueError(message)
     if shots < least * len(codes):
         raise TooFewShots(shots, len(codes), least * len(codes))
     return codes

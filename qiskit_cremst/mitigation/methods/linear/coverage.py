@@ -61,11 +61,15 @@ class Coverage:
         """Where a cluster's qubits stand in the data."""
         cluster = self.tiling.clusters[index]
         if absent := [qubit for qubit in cluster if qubit not in self._column]:
-            raise ValueError(
+            message = Message(
                 f"The data lack qubits {absent}; they have {abridge(self._column)}. All qubits of "
-                f"the cluster {cluster} must be measured, since they share a detector. To "
-                "approximate without them, use model.reduced(measured_qubits)."
+                f"the cluster {cluster} must be measured, since they share a detector. ",
+                Remedy(
+                    "To approximate without them, use model.reduced(measured_qubits).",
+                    "Measure them too.",
+                ),
             )
+            raise ValueError(message)
         return [self._column[qubit] for qubit in cluster]
 
     def hidden_share(self, term: Term) -> float:
