@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 
 from ..exceptions import MissingSettingError
-from ..mitigation.data import PauliData
+from ..mitigation.data import PauliData, without_frames
 from ..mitigation.mitigator import Mitigator
 from ..model import ReadoutModel
+from .messages import reported_warnings
+from .methods import PLAIN
 from .observables import WrittenObservable
 from .tables import Row
 
@@ -15,15 +17,17 @@ def compare(
     mitigator: Mitigator, data: PauliData, observables: Sequence[WrittenObservable]
 ) -> list[Row]:
     """One row for each observable. Its raw value is the plain mean over the fitting bases."""
-    mitigated = mitigator.estimate(data, [observable.operator for observable in observables])
-    plain = Mitigator(ReadoutModel.ideal(data.qubits), "linear", progress=False)
+    with reported_warnings([observable.text for observable in observables]):
+        mitigated = mitigator.estimate(data, [observable.operator for observable in observables])
+        stds = mitigated.stds
+    plain = Mitigator(ReadoutModel.ideal(data.qubits), PLAIN, progress=False)
     return [
         Row(observable.text, *raw, value, std)
         for observable, raw, value, std in zip(
             observables,
-            _raw(plain, data, observables),
+            _raw(plain, without_frames(data), observables),
             mitigated.values,
-            mitigated.stds,
+            stds,
             strict=True,
         )
     ]

@@ -2,12 +2,28 @@
 
 import difflib
 import re
+from argparse import Namespace
 from typing import Any
 
 from qiskit.providers import BackendV2
 
-from ..model import ReadoutModel
+from ..calibration.summary import printable
 from .messages import UsageError
+
+
+def chosen_backend(options: Namespace) -> BackendV2 | None:
+    """The backend of ``--fake`` or ``--ibm``, if either is given."""
+    if options.fake is not None:
+        # Only the fake device itself shares the work among jobs as the real one would.
+        previewing = vars(options).get("dry_run")
+        return fake_backend(options.fake) if previewing else fake_simulator(options.fake)
+    return None if options.ibm is None else ibm_backend(options.ibm, options.account)
+
+
+def print_dry_run(num_qubits: int, backend: BackendV2, work: str) -> None:
+    """Say what a run would take."""
+    print(f"{num_qubits} qubit{'s' * (num_qubits > 1)} on {printable(backend.name)}: {work}")
+    print("Nothing was submitted.")
 
 
 def fake_backend(name: str) -> BackendV2:
@@ -26,7 +42,7 @@ def fake_simulator(name: str) -> BackendV2:
     from ..simulation import ReadoutSimulator
 
     backend = fake_backend(name)
-    simulator = ReadoutSimulator.from_backend(backend, ReadoutModel.ideal([0]))
+    simulator = ReadoutSimulator.from_backend(backend)
     simulator.name = backend.name
     return simulator
 

@@ -5,19 +5,26 @@ import io
 import os
 import re
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
 from qiskit.exceptions import QiskitError
 
 from ..calibration.summary import printable
-from ..exceptions import AnalysisError, CremstWarning, ExecutionError
+from ..exceptions import AnalysisError, ExecutionError
 from ..version import __version__
-from . import calibrate, demo, mitigate, show
-from .messages import UsageError, report_error, report_warning
+from . import calibrate, demo, estimate, mitigate, plan, refresh, show
+from .messages import UsageError, report_error, reported_warnings
 
-_COMMANDS = {"demo": demo, "calibrate": calibrate, "show": show, "mitigate": mitigate}
+_COMMANDS = {
+    "demo": demo,
+    "calibrate": calibrate,
+    "refresh": refresh,
+    "show": show,
+    "estimate": estimate,
+    "plan": plan,
+    "mitigate": mitigate,
+}
 _FAILURES = (AnalysisError, ExecutionError, MemoryError, OSError, QiskitError, ValueError)
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
 
@@ -35,9 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", CremstWarning)
-            warnings.showwarning = report_warning
+        with reported_warnings():
             _run(arguments)
         sys.stdout.flush()
     except SystemExit as stop:
@@ -59,7 +64,7 @@ def _run(arguments: Sequence[str] | None) -> None:
     parser, subparsers = _parsers()
     options, rest = parser.parse_known_args(arguments)
     parser = subparsers.get(options.command, parser)
-    if options.command == "mitigate":
+    if "observables" in options:
         # argparse leaves over the observables that follow a flag, or that start with a minus.
         rest = [word for word in rest if word != "--"]
         options.observables += [word for word in rest if not _is_flag(word)]

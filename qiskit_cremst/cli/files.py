@@ -1,13 +1,27 @@
-"""Checks of the files that the commands read and write."""
+"""The files that the commands read and write."""
 
 import os
 import tempfile
-from collections.abc import Iterable
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ..core.pauli import BASIS_LETTERS
-from ..formats.count_files import CountsFile, read_counts
+from ..calibration.result import Calibration
+from ..formats.count_files import CountsFile, has_bases, read_counts
+from ..formats.mthree_file import read_mthree_calibration
+from ..mitigation.data import PauliData
+from ..model import ReadoutModel
+
+# Whoever opens a file with one of these suffixes expects a format that no command writes.
+FOREIGN_SUFFIXES = {
+    *(".numbers", ".ods", ".tsv", ".xls", ".xlsb", ".xlsm", ".xlsx"),
+    *(".doc", ".docx", ".htm", ".html", ".jpeg", ".jpg", ".pdf", ".png", ".svg", ".tex"),
+    *(".feather", ".h5", ".hdf5", ".mat", ".nc", ".npy", ".parquet", ".pickle", ".pkl"),
+    *(".bz2", ".db", ".gz", ".sqlite", ".toml", ".xml", ".xz", ".yaml", ".yml"),
+}
+_ZIP_START = b"PK\x03\x04"
+_PEEKED_BYTES = 4096
 
 
 def check_output(path: Path, *, force: bool, inputs: Iterable[Path | None] = ()) -> None:
@@ -32,24 +46,77 @@ def check_output(path: Path, *, force: bool, inputs: Iterable[Path | None] = ())
         raise ValueError(f"Cannot write {path}: {error.strerror}. Name another output.") from None
 
 
-def load_counts(path: Path, qubits: tuple[int, ...] | None, *, bases: bool) -> CountsFile:
-    """A counts file with labels of the expected kind, on its own qubits or those of --qubits."""
-    content = read_counts(path, width=None if qubits is None else len(qubits))
-    if (content.labels[0][0] in BASIS_LETTERS) != bases:
+def check_archive_output(path: Path, *, force: bool, inputs: Iterable[Path | None]) -> None:
+    """`check_output` for a calibration or Pauli data, whose name must promise no other format."""
+    check_output(path, force=force, inputs=inputs)
+    if path.suffix.lower() in FOREIGN_SUFFIXES | {".csv", ".json", ".qpy", ".txt"}:
+        raise ValueError(f"Cannot write {path} as {path.suffix}. End its name in .npz.")
+
+
+def save_archive(content: Calibration | PauliData, path: Path) -> None:
+    """Save what was measured, elsewhere if need be."""
+    try:
+        content.save(path)
+    except OSError as error:
+        # The folder can vanish or fill up during hours in a queue, and the shots are paid for.
+        error.add_note(f"It is saved as {rescue(content, path.name)} instead.")
+        raise
+
+
+def rescue(content: Calibration | PauliData, name: str) -> Path:
+    """Save in a new temporary folder."""
+    path = Path(tempfile.mkdtemp(prefix="cremst-")) / name
+    content.save(path)
+    return path
+
+
+def load_detector(path: Path) -> Calibration | ReadoutModel:
+    """One of our calibrations, or the model in one of mthree's."""
+    start = _peek(path)
+    if not start.startswith(_ZIP_START) and (b'"cals"' in start or start[:2] in (b"[[", b"[n")):
+        return read_mthree_calibration(path)
+    return Calibration.load(path)
+
+
+def is_archive(path: Path) -> bool:
+    """Whether this is a zip archive, and no workbook."""
+    return path.suffix.lower() not in (".xlsx", ".ods") and _peek(path).startswith(_ZIP_START)
+
+
+def load_counts(
+    path: Path,
+    options: Namespace,
+    *,
+    bases: bool,
+    planned: tuple[Sequence[str], tuple[int, ...]] | None = None,
+) -> CountsFile:
+    """A counts file with labels of the expected kind, and the qubits that anything names."""
+    labels, qubits = planned or (options.labels, options.qubits)
+    width = None if qubits is None else len(qubits)
+    content = read_counts(path, width=width, labels=labels, register=options.register)
+    if has_bases(content.labels) != bases:
         found, command = ("prepared states", "calibrate") if bases else ("bases", "mitigate")
         raise ValueError(
             f"The labels of {path} are {found}, such as {content.labels[0]:.20}. Such counts are "
             f"for 'cremst {command}'."
         )
-    check_same_qubits(path, content.qubits, qubits)
+    check_same_qubits(path, content.qubits, qubits, "--plan" if planned else "--qubits")
     return replace(content, qubits=content.qubits or qubits)
 
 
 def check_same_qubits(
-    path: Path, own: tuple[int, ...] | None, given: tuple[int, ...] | None
+    path: Path, named: tuple[int, ...] | None, given: tuple[int, ...] | None, flag: str = "--qubits"
 ) -> None:
-    """Refuse a --qubits that contradicts the file."""
-    if own is not None and given is not None and tuple(own) != given:
+    """Refuse a flag that contradicts the file."""
+    if named is not None and given is not None and tuple(named) != given:
         raise ValueError(
-            f"{path} names the qubits {list(own)}, but --qubits says {list(given)}. Drop --qubits."
+            f"{path} names the qubits {list(named)}, but {flag} says {list(given)}. Drop {flag}."
         )
+
+
+def _peek(path: Path) -> bytes:
+    """The start of a regular file. Peeking into a pipe would use it up."""
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.read(_PEEKED_BYTES)

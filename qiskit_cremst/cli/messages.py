@@ -1,22 +1,14 @@
 """Errors, warnings and progress, each as one clean line on standard error."""
 
-import re
 import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from qiskit.exceptions import QiskitError
 
 from ..calibration.summary import printable
-from ..exceptions import Message
-
-# The library's remedies name Python arguments. These have flags.
-_FLAGS = {
-    r"Mitigator\(calibration\.classical\(\)\) or Mitigator\(model\.classical\(\)\)": "--classical",
-    r"\bmethod=['\"](\w+)['\"]": r"--method \1",
-    r"\bmax_cluster_size=": "--max-cluster-size ",
-    r"\bcheckpoint=": "--checkpoint ",
-    r"the qubits, or their number as width": "the qubits with --qubits",
-    r"\bPass its qubits\b": "Drop --qubits",
-}
+from ..exceptions import CremstWarning, Message
 
 
 class UsageError(Exception):
@@ -28,15 +20,23 @@ def report(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def report_warning(message: Warning | str, *_place: object, **_more: object) -> None:
-    """A replacement for ``warnings.showwarning``."""
-    report(f"cremst: warning: {_with_flags(Message(message).on_command_line())}")
+@contextmanager
+def reported_warnings(observables: Sequence[str] = ()) -> Iterator[None]:
+    """Show each warning as one line, which names the observables as they were written."""
+
+    def show(message: Warning | str, *_place: object, **_more: object) -> None:
+        report(f"cremst: warning: {Message(message).on_command_line(observables)}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", CremstWarning)
+        warnings.showwarning = show
+        yield
 
 
 def report_error(error: BaseException) -> None:
     """Say what went wrong, with the error's notes, which tell where paid-for data are kept."""
     notes = [Message(note).on_command_line() for note in getattr(error, "__notes__", [])]
-    report(_with_flags(" ".join([f"cremst: {_describe(error)}", *notes])))
+    report(" ".join([f"cremst: {_describe(error)}", *notes]))
 
 
 def _describe(error: BaseException) -> str:
@@ -48,9 +48,3 @@ def _describe(error: BaseException) -> str:
         return f"error: {error.filename}: {error.strerror}. Check the path."
     message = Message(error.message if isinstance(error, QiskitError) else error)
     return f"error: {message.on_command_line()}"
-
-
-def _with_flags(text: str) -> str:
-    for pattern, flag in _FLAGS.items():
-        text = re.sub(pattern, flag, text)
-    return text

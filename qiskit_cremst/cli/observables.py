@@ -1,16 +1,21 @@
 """Observables written as text, such as ``ZZI`` or ``0.5 Z5 Z7 - X5``."""
 
-import codecs
 import math
 import re
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from qiskit.quantum_info import SparseObservable
 
 from ..arguments import check_qubits
+from ..formats.text_files import decode, read_bytes
 from ..limits import MAX_QUBIT_INDEX
+from .messages import UsageError
+from .values import file_path
 
+# About a million terms.
 _MAX_FILE_BYTES = 2**26
 _TERM = re.compile(
     r"""
@@ -39,6 +44,43 @@ class WrittenObservable:
     operator: SparseObservable
     labels: tuple[str, ...]
 
+    @property
+    def qubits(self) -> list[int]:
+        """The qubits that it acts on."""
+        return sorted(set(self.operator.indices[:]))
+
+    def check_width(self, width: int) -> None:
+        """Refuse what does not fit a circuit of this many qubits."""
+        if outside := [qubit for qubit in self.qubits if qubit >= width]:
+            raise ValueError(
+                f"{self.text!r:.80} acts on qubit {outside[0]}, but the circuit has only the "
+                f"qubits 0 to {width - 1}. Count from 0."
+            )
+
+    def moved_to(self, places: Sequence[int]) -> "WrittenObservable":
+        """The same text, for an operator whose qubit q has gone to ``places[q]``."""
+        self.check_width(len(places))
+        terms = [
+            (letters, [places[qubit] for qubit in qubits], coefficient)
+            for letters, qubits, coefficient in self.operator.to_sparse_list()
+        ]
+        operator = SparseObservable.from_sparse_list(terms, MAX_QUBIT_INDEX)
+        return WrittenObservable(self.text, operator, ())
+
+    def on_physical_qubits(self) -> str:
+        """The operator as text that `parse_observable` reads back exactly.
+
+        >>> parse_observable("0.5 ZX - Y1 + 2").moved_to([7, 5]).on_physical_qubits()
+        '0.5 Z5 X7 - Y5 + 2.0'
+        """
+        words = []
+        for letters, qubits, coefficient in self.operator.to_sparse_list():
+            size = abs(coefficient.real)
+            words.append("-" if coefficient.real < 0 else "+")
+            words += [repr(size)] * (size != 1 or not letters)
+            words += [f"{letter}{qubit}" for letter, qubit in zip(letters, qubits, strict=True)]
+        return " ".join(words).removeprefix("+ ")
+
     def check_order(self, qubits: tuple[int, ...]) -> None:
         """Refuse a label that would mean something else in the order of the data's own labels."""
         for label in (label for label in self.labels if len(label) == len(qubits)):
@@ -48,6 +90,33 @@ class WrittenObservable:
                     f"The label {label} is ambiguous: on physical qubits it is {_spell(physical)}, "
                     f"but in the order of the data it is {_spell(in_data)}. Write one of those."
                 )
+
+
+def add_observables(parser: ArgumentParser) -> None:
+    """Declare the arguments."""
+    add = parser.add_argument
+    add("observables", metavar="OBSERVABLE", nargs="*", default=[], help="quoted if it has spaces")
+    add(
+        "--observables-file",
+        metavar="FILE",
+        type=file_path,
+        action="append",
+        default=[],
+        help="a text file with one observable on each line",
+    )
+
+
+def given_observables(options: Namespace) -> list[WrittenObservable]:
+    """Those of the command line, and then those of its files."""
+    if not options.observables and not options.observables_file:
+        raise UsageError('Name an observable, such as "Z0 Z1", or an --observables-file.')
+    try:
+        observables = list(map(parse_observable, options.observables))
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    for path in options.observables_file:
+        observables += read_observables(path)
+    return observables
 
 
 def parse_observable(text: str) -> WrittenObservable:
@@ -85,12 +154,10 @@ def parse_observable(text: str) -> WrittenObservable:
 
 def read_observables(path: Path) -> list[WrittenObservable]:
     """One observable from each line of a file. Blank lines and ``#`` comments are skipped."""
-    with path.open("rb") as file:
-        content = file.read(_MAX_FILE_BYTES + 1)
-    if len(content) > _MAX_FILE_BYTES:
-        raise ValueError(f"{path} is past the limit of {_MAX_FILE_BYTES:,} bytes. Split it.")
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    lines = content.decode("utf-16" if wide else "utf-8-sig", errors="replace").splitlines()
+    try:
+        lines = decode(read_bytes(path, _MAX_FILE_BYTES)).splitlines()
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}: {error}") from None
     observables = []
     for number, line in enumerate(lines, 1):
         try:

@@ -17,8 +17,8 @@ SUMMARY = "print a calibration's summary, and draw its plots"
 HELP = """Print a calibration's clusters, fidelities, coherent parts, shot overheads and warnings.
 
 examples:
-  cremst show fez.cal
-  cremst show fez.cal --plots pictures"""
+  cremst show fez.npz
+  cremst show fez.npz --plots pictures"""
 
 _DOTS_PER_INCH = 150
 
@@ -50,10 +50,10 @@ def run(options: Namespace) -> None:
     calibration = Calibration.load(options.calibration)
     print(calibration, flush=True)
     if options.plots is not None:
-        _draw(calibration, device or _own_device(calibration), options)
+        _draw(calibration, device or _matching_device(calibration), options)
 
 
-def _own_device(calibration: Calibration) -> BackendV2 | None:
+def _matching_device(calibration: Calibration) -> BackendV2 | None:
     device = snapshot_of(calibration.backend_name)
     return device if device and max(calibration.qubits) < device.num_qubits else None
 

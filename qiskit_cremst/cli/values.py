@@ -1,5 +1,6 @@
 """The types of the flags' values."""
 
+import math
 import re
 from argparse import ArgumentTypeError
 from decimal import Decimal
@@ -54,6 +55,58 @@ def seed_number(text: str) -> int:
     if not text.strip().isdecimal():
         raise ArgumentTypeError(f"{text!r} is not a seed. Use a whole number from 0 up.")
     return int(text)
+
+
+def seconds(text: str) -> float:
+    """A time above zero."""
+    if (time := _number(text)) <= 0:
+        raise ArgumentTypeError(f"{text!r} is not a number of seconds above 0. Write it as 60.")
+    return time
+
+
+def label_list(text: str) -> list[str]:
+    """Labels, separated by commas or white space."""
+    if not (labels := text.replace(",", " ").split()):
+        raise ArgumentTypeError("the list is empty. Write it as ZZ,XX.")
+    return labels
+
+
+def named_numbers(text: str) -> dict[str, float]:
+    """Numbers by name.
+
+    >>> named_numbers("θ[0]=0.3, phi=-1e-2")
+    {'θ[0]': 0.3, 'phi': -0.01}
+    """
+    numbers: dict[str, float] = {}
+    for part in text.split(","):
+        name, _, number = map(str.strip, part.rpartition("="))
+        if not name or name in numbers:
+            raise ArgumentTypeError(
+                f"cannot read {part!r}. Write NAME=VALUE,NAME=VALUE, with each name once and a "
+                "point for decimals."
+            )
+        numbers[name] = _number(number)
+    return numbers
+
+
+def preparation_errors(text: str) -> str | dict[int, float]:
+    """The word ``measure``, or a probability for each of some qubits."""
+    if text.strip().lower() == "measure":
+        return "measure"
+    errors = named_numbers(text)
+    qubits = qubit_list(",".join(errors))
+    if len(qubits) != len(errors):
+        raise ArgumentTypeError("give each qubit a value of its own, as in 3=0.004,5=0.011.")
+    return dict(zip(qubits, errors.values(), strict=True))
+
+
+def _number(text: str) -> float:
+    try:
+        if math.isfinite(number := float(text.replace("−", "-"))):
+            return number
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is not a number. Write it as 0.5 or 5e-1.")
 
 
 def file_path(text: str) -> Path:

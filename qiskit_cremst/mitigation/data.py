@@ -202,11 +202,18 @@ def without_frames(data: PauliData) -> PauliData:
     return PauliData(content.qubits, content.codes[kept] % PHASE, table, content.source)
 
 
+def final_places(circuit: QuantumCircuit) -> list[int] | None:
+    """The physical qubit that each qubit ends on, if a transpiler has laid the circuit out."""
+    try:
+        return circuit.layout.final_index_layout()
+    # There is no layout, or the one of OpenQASM 3's $n, which tells of no earlier qubits.
+    except AttributeError:
+        return None
+
+
 def unmapped_width(circuit: QuantumCircuit) -> int | None:
     """See `Source`."""
-    if getattr(circuit, "layout", None) is None:
-        return None
-    places = circuit.layout.final_index_layout()
+    places = final_places(circuit) or []
     moved = places != list(range(len(places)))
     return len(places) if moved and len(places) < circuit.num_qubits else None
 

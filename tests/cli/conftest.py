@@ -1,11 +1,14 @@
 import json
 import shlex
 from typing import NamedTuple
+from unittest.mock import Mock
 
 import pytest
+import qiskit_ibm_runtime
 
-from qiskit_cremst import Calibration
+from qiskit_cremst import Calibration, ReadoutModel
 from qiskit_cremst.cli import main
+from qiskit_cremst.simulation import ReadoutSimulator, joint_flip_povm
 
 # Qubit 5 flips with the probability 0.1, and qubit 7 with 0.05, so Z shrinks by 0.8 and by 0.9.
 PREPARED = {
@@ -23,6 +26,21 @@ class Outcome(NamedTuple):
     code: int
     out: str
     err: str
+
+
+def values(outcome, column="mitigated"):
+    assert outcome.code == 0, outcome.err
+    return [row[column] for row in json.loads(outcome.out)]
+
+
+@pytest.fixture(autouse=True)
+def service(monkeypatch):
+    """Stands in for the IBM service, so that no test can reach the network."""
+    backend = ReadoutSimulator(ReadoutModel([(0, 1)], [joint_flip_povm(2, 0.1)]), seed_simulator=1)
+    service = Mock()
+    service.return_value.backend.return_value = backend
+    monkeypatch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", service)
+    return service
 
 
 @pytest.fixture(scope="session")

@@ -6,25 +6,15 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
-import qiskit_ibm_runtime
 from qiskit_ibm_runtime.accounts import AccountNotFoundError
 from qiskit_ibm_runtime.fake_provider import FakeArmonkV2, FakeManilaV2
 
 from qiskit_cremst import Calibration, ReadoutModel, preview_calibration
 from qiskit_cremst.cli.values import qubit_list, shot_count
-from qiskit_cremst.simulation import ReadoutSimulator, joint_flip_povm
+from qiskit_cremst.exceptions import Message, Remedy
+from qiskit_cremst.simulation import ReadoutSimulator, flip_povm, joint_flip_povm
 
 PAID = "calibrate --ibm ibm_x --qubits 0,1 --shots 2e4"
-
-
-@pytest.fixture(autouse=True)
-def service(monkeypatch):
-    """Stands in for the IBM service, so that no test can reach the network."""
-    backend = ReadoutSimulator(ReadoutModel([(0, 1)], [joint_flip_povm(2, 0.1)]), seed_simulator=1)
-    service = Mock()
-    service.return_value.backend.return_value = backend
-    monkeypatch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", service)
-    return service
 
 
 def test_counts_file(cremst):
@@ -56,6 +46,43 @@ def test_dry_run_writes_nothing(cremst):
     )
     assert (code, set(Path().iterdir())) == (0, before)
     assert str(preview_calibration(FakeManilaV2(), [0, 1, 2, 4], shots=2_000_000)) in out
+
+
+def test_a_budget_in_seconds(cremst):
+    out = cremst("calibrate --fake manila --qubits 0,1 --qpu-seconds 20 --dry-run").out
+    work = preview_calibration(FakeManilaV2(), [0, 1], qpu_seconds=20)
+    assert str(work) in out
+    assert "QPU time" in out
+    assert 10 < work.seconds <= 20
+
+
+def test_given_preparation_errors_are_no_readout_errors(cremst):
+    Path("bare.json").write_text('[{"0": 90000, "1": 10000}, {"0": 10000, "1": 90000}]')
+    line = "calibrate --counts bare.json --labels 0,1 --qubits 3 --preparation-errors 3=0.05"
+    assert cremst(f"{line} -o warm.npz").code == 0
+    calibration = Calibration.load("warm.npz")
+    assert calibration.preparation_errors == {3: 0.05}
+    assert calibration.model.assignment_fidelities[0] == pytest.approx(0.5 + 0.4 / 0.9, abs=1e-3)
+
+
+def test_measured_preparation_errors(cremst, service):
+    model = ReadoutModel([(0,)], [flip_povm(0.02, 0.06)])
+    backend = ReadoutSimulator(model, preparation_errors={0: 0.04}, seed_simulator=1)
+    service.return_value.backend.return_value = backend
+    line = "calibrate --ibm ibm_x --qubits 0 --shots 3e4 --preparation-errors measure -o a.npz"
+    assert cremst(line).code == 0
+    assert Calibration.load("a.npz").preparation_errors[0] == pytest.approx(0.04, abs=0.012)
+
+
+def test_refresh_finds_todays_rates(cremst, service):
+    today = ReadoutModel([(5,), (7,)], [flip_povm(0.2, 0.2), flip_povm(0.05, 0.05)])
+    service.return_value.backend.return_value = ReadoutSimulator(today, seed_simulator=1)
+    line = "refresh lab.cal --ibm ibm_x --shots 2e4"
+    assert "Nothing was submitted" in cremst(f"{line} --dry-run").out
+    assert "would destroy" in cremst(f"{line} -o lab.cal --force").err
+    assert cremst(f"{line} -o today.npz").code == 0
+    fidelities = Calibration.load("today.npz").model.assignment_fidelities
+    assert fidelities == pytest.approx([0.8, 0.95], abs=0.015)
 
 
 def test_saved_account_and_resuming(cremst, service, monkeypatch):
@@ -95,6 +122,7 @@ def test_account_failures(cremst, service, error, message):
         ("-o lab.cal", "--force"),
         ("-o nowhere/a.cal", "create the folder"),
         ("-o . --force", "folder"),
+        ("-o a.JSON", "End its name in .npz"),
         ("-o run --checkpoint run", "would destroy"),
         (f"-o {'long' * 100}", "Cannot write"),
     ],
@@ -127,9 +155,9 @@ def test_a_calibration_survives_the_loss_of_its_folder(cremst, monkeypatch, cali
 
 def test_ctrl_c_tells_how_to_resume(cremst, monkeypatch):
     interrupt = KeyboardInterrupt()
-    interrupt.add_note("Resume with checkpoint='kept'.")
+    interrupt.add_note(Message("Resume with ", Remedy.argument("checkpoint", "kept here"), "."))
     monkeypatch.setattr("qiskit_cremst.cli.calibrate.calibrate", Mock(side_effect=interrupt))
-    message = "cremst: interrupted. Resume with --checkpoint 'kept'.\n"
+    message = "cremst: interrupted. Resume with --checkpoint 'kept here'.\n"
     assert cremst(f"{PAID} -o a.cal") == (130, "", message)
     assert not Path("a.cal").exists()
 
@@ -143,6 +171,12 @@ def test_ctrl_c_tells_how_to_resume(cremst, monkeypatch):
         ("--fake manila --seed -1 --dry-run", 2, "not a seed"),
         ("--ibm x --seed 1 --dry-run", 2, "--seed applies only with --fake"),
         ("--counts prepared.json --dry-run", 2, "--dry-run applies only"),
+        ("--counts prepared.json --qpu-seconds 5 -o a.npz", 2, "--qpu-seconds applies only"),
+        ("--fake manila --labels 0,1 --dry-run", 2, "--labels applies only with --counts"),
+        ("--fake manila --qpu-seconds nan --dry-run", 2, "not a number"),
+        ("--fake manila --preparation-errors 0=0,01 --dry-run", 2, "point for decimals"),
+        ("--fake manila --preparation-errors 0-2=0.01 --dry-run", 2, "a value of its own"),
+        ("--fake manila --shots 1e12 -o a.npz", 1, "1,000,000,000"),
         ("--counts counts.json -o a.cal", 1, "cremst mitigate"),
         ("--fake manila --qubits 3-9 --dry-run", 1, "no qubit 9"),
         ("--fake manila --shots 10 --dry-run", 1, "shots"),

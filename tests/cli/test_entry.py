@@ -12,7 +12,9 @@ def test_version(cremst):
     assert cremst("--version") == (0, f"cremst {__version__}\n", "")
 
 
-@pytest.mark.parametrize("command", ["", "demo", "calibrate", "show", "mitigate"])
+@pytest.mark.parametrize(
+    "command", ["", "demo", "calibrate", "refresh", "show", "estimate", "plan", "mitigate"]
+)
 def test_help(cremst, command):
     code, out, _ = cremst(f"{command} --help")
     assert code == 0

@@ -10,14 +10,9 @@ from qiskit_cremst import Calibration, Mitigator, PauliData, ReadoutModel, calib
 from qiskit_cremst.cli.tables import Row, as_csv, as_table
 from qiskit_cremst.simulation import BlockSampler, coherent_povm
 
-from .conftest import MEASURED, PREPARED
+from .conftest import MEASURED, PREPARED, values
 
 RUN = "mitigate lab.cal counts.json"
-
-
-def values(outcome, column="mitigated"):
-    assert outcome.code == 0, outcome.err
-    return [row[column] for row in json.loads(outcome.out)]
 
 
 def test_values_against_closed_forms(cremst):
@@ -69,6 +64,37 @@ def test_bits_are_never_assigned_by_a_guess(cremst):
     assert cremst(f"{plain} ZZ --qubits 1,0").code == 0
 
 
+def test_a_warning_names_the_observable(cremst):
+    Path("pure.csv").write_text("basis,bitstring,count\nZZ,00,10000\n")
+    outcome = cremst("mitigate lab.cal pure.csv --qubits 5,7 3 'Z5 + 1'")
+    assert "warning: Observable 'Z5 + 1' came out" in outcome.err
+
+
+def test_a_calibration_of_mthree_and_a_dump_of_counts(cremst):
+    cals = [None] * 5 + [[[0.9, 0.2], [0.1, 0.8]], None, [[1, 0], [0, 1]]]
+    Path("m3.json").write_text(json.dumps({"timestamp": None, "shots": 100, "cals": cals}))
+    Path("dump.json").write_text(json.dumps(MEASURED))
+    line = "mitigate m3.json dump.json --qubits 5,7 Z5 Z7 --format json"
+    assert "Give --labels" in cremst(line).err
+    assert values(cremst(f"{line} --labels ZZ")) == pytest.approx([(0.4 - 0.1) / 0.7, 0.6])
+
+
+def test_frames_and_references_choose_their_method(cremst):
+    # Qubit 0 flips with the probability 0.1, and its true Z is 0.5.
+    rows = [
+        "Z,7000,3000",
+        "W,3000,7000",
+        "H,7000,3000",
+        "P,3000,7000",
+        "0,9000,1000",
+        "1,1000,9000",
+    ]
+    Path("framed.csv").write_text("\n".join(["basis,0,1", *rows]))
+    outcome = cremst("mitigate none framed.csv --qubits 0 Z0 --format json")
+    assert values(outcome, "raw") == pytest.approx([0.4])
+    assert values(outcome) == pytest.approx([0.5], abs=1e-3)
+
+
 def test_saved_data_and_a_file_of_observables(cremst):
     PauliData.from_counts(["ZZ"], [MEASURED], qubits=[5, 7]).save("z.data")
     Path("terms.txt").write_text("# terms\r\nz7  # second\r\n\r\n−Z5\r\n", encoding="utf-16")
@@ -106,6 +132,7 @@ def test_a_dead_qubit_gives_null_and_a_warning(cremst):
     outcome = cremst(f"{line} --format json")
     assert values(outcome) == values(outcome, "mitigated_std") == [None]
     assert outcome.err.startswith("cremst: warning: ")
+    assert "'2 Z0' are NaN" in cremst("mitigate dead.cal z.json 1 '2 Z0'").err
     assert cremst(f"{line} --format csv").out.endswith(",,\n")
     assert cremst(line).out.endswith(" NaN\n")
 
@@ -123,6 +150,12 @@ def test_a_dead_qubit_gives_null_and_a_warning(cremst):
         (f"{RUN} Z5 --qubits 7,5", 1, "Drop --qubits"),
         (f"{RUN} Z5 --qubits 0-2", 1, "Drop --qubits"),
         (f"{RUN} Z5 -o lab.cal --force", 1, "would destroy"),
+        (f"{RUN} Z5 -o v.xlsx", 1, "Cannot write v.xlsx as .xlsx"),
+        (f"{RUN} Z5 -o v.xlsx --format csv", 1, "Cannot write v.xlsx as .xlsx"),
+        (f"{RUN} Z5 -o v.abc", 1, "add --format"),
+        (f"{RUN} Z5 --labels XX", 1, "Drop --labels"),
+        (f"{RUN} Z5 --plan prepared.json", 1, "no whole file from 'cremst plan'"),
+        ("mitigate none counts.json Z5", 2, "needs a calibration"),
         ("mitigate lab.cal prepared.json Z5", 1, "cremst calibrate"),
         ("mitigate lab.cal lab.cal Z5", 1, "not a pauli data file"),
     ],

@@ -1,0 +1,119 @@
+"""From a circuit file and observables to a plan, for ``cremst estimate`` and ``cremst plan``."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from qiskit import QuantumCircuit
+from qiskit.providers import BackendV2
+
+from ..formats.circuit_files import read_circuit
+from ..mitigation.data import final_places
+from ..mitigation.mitigator import DEFAULT_SHOTS, Mitigator
+from ..mitigation.plan import Plan
+from ..mitigation.tiling import abridge
+from .devices import chosen_backend
+from .files import load_detector
+from .messages import UsageError, reported_warnings
+from .methods import FRAMED, add_method, make_mitigator
+from .observables import WrittenObservable, add_observables, given_observables
+from .placement import check_in_place, transpiled, warn_of_idle_qubits
+from .values import file_path, named_numbers, qubit_list, shot_count
+
+
+@dataclass(frozen=True)
+class Task:
+    """A circuit with its parameters bound, and what to measure on its physical qubits."""
+
+    circuit: QuantumCircuit
+    observables: list[WrittenObservable]
+    backend: BackendV2 | None
+    mitigator: Mitigator
+    plan: Plan
+
+
+def add_task(parser: ArgumentParser) -> None:
+    """Declare the arguments, but for the device."""
+    add = parser.add_argument
+    add("circuit", metavar="CIRCUIT", type=file_path, help="a QPY, OpenQASM 2 or OpenQASM 3 file")
+    add_observables(parser)
+    add(
+        "--calibration",
+        metavar="FILE",
+        type=file_path,
+        help=f"a saved calibration, or one of mthree; the {FRAMED} method can do without",
+    )
+    add(
+        "--transpile",
+        action="store_true",
+        help="lay out and route the circuit; the observables name its own qubits, and follow them",
+    )
+    add(
+        "--qubits",
+        metavar="LIST",
+        type=qubit_list,
+        help="the physical qubits that --transpile may use (default: the calibrated ones, or any)",
+    )
+    add(
+        "--parameters",
+        metavar="LIST",
+        type=named_numbers,
+        default={},
+        help="a value for each of the circuit's parameters, such as theta=0.3,phi=-1",
+    )
+    add(
+        "--shots",
+        metavar="N",
+        type=shot_count,
+        default=DEFAULT_SHOTS,
+        help=f"the total over all circuits, such as 2e5 (default: {DEFAULT_SHOTS:,})",
+    )
+    add_method(parser, FRAMED)
+
+
+def task_inputs(options: Namespace) -> list[Path | None]:
+    """The files that a task is read from."""
+    return [options.circuit, options.calibration, *options.observables_file]
+
+
+def load_task(options: Namespace) -> Task:
+    """Read the files, and only then open the backend, and plan."""
+    observables = given_observables(options)
+    if options.qubits is not None and not options.transpile:
+        raise UsageError("--qubits applies only with --transpile. Drop it, or add that.")
+    circuit = _bound(read_circuit(options.circuit), options.parameters)
+    detector = None if options.calibration is None else load_detector(options.calibration)
+    places = final_places(circuit)
+    if not options.transpile:
+        check_in_place(circuit, observables)
+    elif places is not None and options.qubits is not None:
+        raise UsageError(f"{options.circuit} is transpiled already. Drop --qubits.")
+    if places is None:
+        warn_of_idle_qubits(circuit, observables)
+    backend = chosen_backend(options)
+    if options.transpile:
+        if backend is None and places is None:
+            raise UsageError("--transpile needs a device. Add --fake or --ibm.")
+        allowed = options.qubits or (None if detector is None else detector.qubits)
+        circuit, places = transpiled(circuit, backend, allowed)
+        observables = [observable.moved_to(places) for observable in observables]
+    support = sorted({qubit for observable in observables for qubit in observable.qubits})
+    mitigator = make_mitigator(detector, support or [0], FRAMED, options)
+    with reported_warnings([observable.text for observable in observables]):
+        plan = mitigator.plan([observable.operator for observable in observables], options.shots)
+    return Task(circuit, observables, backend, mitigator, plan)
+
+
+def _bound(circuit: QuantumCircuit, values: Mapping[str, float]) -> QuantumCircuit:
+    names = [parameter.name for parameter in circuit.parameters]
+    if unknown := sorted(set(values) - set(names)):
+        raise ValueError(
+            f"The circuit has no parameter {unknown[0]!r}. Its parameters are {abridge(names)}."
+        )
+    if missing := [name for name in names if name not in values]:
+        raise ValueError(
+            f"The circuit's parameters {abridge(missing)} have no values. Give them as "
+            "--parameters NAME=VALUE,NAME=VALUE."
+        )
+    return circuit.assign_parameters([values[name] for name in names])
