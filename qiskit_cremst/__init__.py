@@ -13,6 +13,7 @@ from .calibration.record import Link
 from .calibration.result import Calibration
 from .execution.jobs import Workload
 from .formats.count_files import CountsFile, read_counts
+from .formats.mthree_file import read_mthree_calibration
 from .mitigation.data import PauliData
 from .mitigation.estimates import Correlations, Estimates
 from .mitigation.mitigator import Mitigator
@@ -48,6 +49,7 @@ __all__ = [
     "calibrate",
     "preview_calibration",
     "read_counts",
+    "read_mthree_calibration",
     "submit_calibration",
 ]
 
