@@ -22,7 +22,7 @@ from ..execution.device import Device
 from ..execution.jobs import run_circuits
 from ..execution.reading import with_width
 from ..execution.splitting import MAX_EXECUTIONS
-from .design import ZEROS_FOR_EACH_ONE, repeated_rows
+from .design import repeated_rows, repeated_weights
 from .repeated_readout import check_repeated_readout, repeated_circuits
 
 
@@ -44,8 +44,8 @@ class ReadoutExperiment(BaseExperiment):
 
     @property
     @abstractmethod
-    def _repeated_sets(self) -> int:
-        """How many sets of circuits measure several times."""
+    def _repeats(self) -> bool:
+        """Whether some circuits measure several times."""
 
     @property
     def preparations(self) -> tuple[str, ...]:
@@ -101,9 +101,9 @@ class ReadoutExperiment(BaseExperiment):
 
     @property
     def _repeated_codes(self) -> np.ndarray:
-        # All circuits of an experiment get equal shots.
-        rows = np.repeat(repeated_rows(self.num_qubits), [ZEROS_FOR_EACH_ONE, 1], axis=0)
-        return np.tile(rows, (self._repeated_sets, 1))
+        # All circuits of an experiment get equal shots, so one that needs more is listed again.
+        times = repeated_weights(self.num_qubits) if self._repeats else 0
+        return np.repeat(repeated_rows(self.num_qubits), times, axis=0)
 
     def _store_plainly(self, **arguments: Any) -> None:
         """Replace stored arguments. JSON gets them, and cannot take a range or a generator."""
@@ -127,7 +127,7 @@ class ReadoutExperiment(BaseExperiment):
     def _check_run(self, device: Device, run_options: dict[str, Any]) -> dict[str, Any]:
         """Refuse a run that would spoil the calibration, and say what its data must record."""
         device.check_qubits(self.physical_qubits)
-        if self._repeated_sets:
+        if self._repeats:
             check_repeated_readout(device)
         if not run_options.get("init_qubits", True):
             raise ValueError(

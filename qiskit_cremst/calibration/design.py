@@ -15,9 +15,10 @@ from ..limits import MAX_CIRCUITS
 FIRST_STAGE_SHARE = 0.25
 # With these shots, populations near 1% add about as much to an error bar as the shots would remove.
 REPEATED_SHARE = 0.2
-# The population shows in the circuit that prepares 0. The other only shows how a 1 reads.
-ZEROS_FOR_EACH_ONE = 3
-REPEATED_ROWS = 2
+# The population shows in the circuit that prepares 0. The others only show how a 1 reads.
+_ZEROS_FOR_EACH_ONE = 3
+# Qubits that are prepared in 1 together lie this many places apart: a prime, unlike a chip's rows.
+_SPACING_OF_ONES = 11
 # With fewer, a circuit's counts have no usable variance.
 LEAST_SHOTS_PER_CIRCUIT = 5
 # Tetrahedral states measure flip rates poorly and basis states miss coherent errors, so the share
@@ -110,12 +111,21 @@ def largest_clusters(width: int, size: int) -> list[tuple[int, ...]]:
 
 
 def repeated_rows(width: int) -> np.ndarray:
-    """All qubits in 0, and all in 1. No excited neighbour can then pass for a warm qubit."""
-    return np.repeat(np.arange(REPEATED_ROWS, dtype=np.uint8)[:, None], width, axis=1)
+    """All qubits in 0, and then each in 1 among neighbours in 0, as a warm qubit finds itself."""
+    turn = np.arange(width) % _SPACING_OF_ONES
+    return (turn == np.arange(-1, turn.max() + 1)[:, None]).astype(np.uint8)
+
+
+def repeated_weights(width: int) -> list[int]:
+    """The proportions of the shots of `repeated_rows`."""
+    ones = len(repeated_rows(width)) - 1
+    return [_ZEROS_FOR_EACH_ONE * ones, *[1] * ones]
 
 
 def with_repeated(stage: Stage, shots: int) -> Stage:
     """The stage, led by the circuits that measure preparation errors with at most these shots."""
-    ones = shots // (ZEROS_FOR_EACH_ONE + 1)
-    codes = np.concatenate([repeated_rows(stage.codes.shape[1]), stage.codes])
-    return Stage(codes, (ZEROS_FOR_EACH_ONE * ones, ones, *stage.shots), REPEATED_ROWS)
+    width = stage.codes.shape[1]
+    weights = repeated_weights(width)
+    repeated = [shots // sum(weights) * weight for weight in weights]
+    codes = np.concatenate([repeated_rows(width), stage.codes])
+    return Stage(codes, (*repeated, *stage.shots), len(repeated))

@@ -11,7 +11,7 @@ from qiskit.providers import Backend
 
 from .analysis import DetectorTomographyAnalysis, RepeatedReadoutAnalysis
 from .base_experiment import ReadoutExperiment
-from .design import REPEATED_SHARE, ZEROS_FOR_EACH_ONE, cluster_rows, survey_rows
+from .design import cluster_rows, survey_rows
 from .options import (
     CalibrationOptions,
     GivenErrors,
@@ -35,7 +35,7 @@ class DetectorTomography(ReadoutExperiment):
         strength: 2, 3 or 4. Clusters up to this size need no second stage.
         clusters: Known clusters, in physical qubits. Other qubits stand alone.
         preparation_errors: ``{qubit: chance of starting in 1}``, or ``"measure"`` to add the
-            circuits of `RepeatedReadout`, as about a fifth of all.
+            circuits of `RepeatedReadout`.
 
     >>> len(DetectorTomography(range(16)).circuits())
     52
@@ -76,11 +76,8 @@ class DetectorTomography(ReadoutExperiment):
         return survey_rows(self.num_qubits, self._design.design, self._design.strength)
 
     @property
-    def _repeated_sets(self) -> int:
-        if not self._design.measures_preparation:
-            return 0
-        circuits = len(self._codes) * REPEATED_SHARE / (1 - REPEATED_SHARE)
-        return max(round(circuits / (ZEROS_FOR_EACH_ONE + 1)), 1)
+    def _repeats(self) -> bool:
+        return self._design.measures_preparation
 
     def _metadata(self) -> dict[str, Any]:
         return super()._metadata() | self._given
@@ -89,15 +86,16 @@ class DetectorTomography(ReadoutExperiment):
 class RepeatedReadout(ReadoutExperiment):
     """Each qubit's chance of starting in 1, from three measurements in a row.
 
-    Three circuits leave all qubits in 0, and one prepares them in 1. A wrong initial state shows
-    in every reading, and a readout error in only one. The ``shots`` run option is per circuit.
+    Of at most 44 circuits, three quarters leave all qubits in 0, and the others prepare each in 1.
+    A wrong initial state shows in every reading, and a readout error in only one. The ``shots`` run
+    option is per circuit.
 
     Args:
         physical_qubits: The qubits to measure.
         backend: The backend to run on, which must be able to measure a qubit twice.
 
     >>> RepeatedReadout([4, 1]).preparations
-    ('00', '00', '00', '11')
+    ('00', '00', '00', '00', '00', '00', '01', '10')
     """
 
     def __init__(self, physical_qubits: Iterable[int], backend: Backend | None = None) -> None:
@@ -108,5 +106,5 @@ class RepeatedReadout(ReadoutExperiment):
         return np.empty((0, self.num_qubits), np.uint8)
 
     @property
-    def _repeated_sets(self) -> int:
-        return 1
+    def _repeats(self) -> bool:
+        return True

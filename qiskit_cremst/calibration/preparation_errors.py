@@ -40,8 +40,13 @@ class Repeats:
     def populations(self, qubits: Sequence[int]) -> Populations:
         """What the readings tell. A qubit of which they tell nothing is left out."""
         readings = [range(column, self.table.width, len(qubits)) for column in range(len(qubits))]
+        # Beside a neighbour in 1, a qubit could take over the excitation, and pass for warm.
+        ground = ~self.codes.any(axis=1)
         found = {
-            qubit: excited_population(counts[bits == 0].sum(axis=0), counts[bits == 1].sum(axis=0))
+            qubit: excited_population(
+                counts[ground if ground.any() else bits == 0].sum(axis=0),
+                counts[bits == 1].sum(axis=0),
+            )
             for qubit, bits, counts in zip(
                 qubits, self.codes.T, self.table.tallies(readings), strict=True
             )
@@ -56,6 +61,7 @@ def preparation_errors_from_counts(
 
     Args:
         preparations: One label of ``0`` and ``1`` for each circuit. Every qubit needs both.
+            If some circuits leave all qubits in 0, only those count for 0.
         counts: One counts mapping or ``BitArray`` for each label, or a whole result. With n qubits,
             the rightmost n bits are the first readings, the next n the second, and so on.
         readings: How often each qubit was measured in a row, from 2 to 6.

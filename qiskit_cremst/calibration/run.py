@@ -129,7 +129,12 @@ class CalibrationRun:
         return replace(stage, shots=common_shots(stage.shots, self.device))
 
     def _checkpoint(self, folder: Path, name: str, stage: design.Stage) -> Checkpoint:
-        settings = {"rep_delay": self.device.rep_delay, "options": measuring_options(self.options)}
+        settings: dict[str, Any] = {
+            "rep_delay": self.device.rep_delay,
+            "options": measuring_options(self.options),
+        }
+        if stage.repeated:
+            settings["repeated"] = stage.repeated
         checkpoint = Checkpoint(
             folder,
             name,
@@ -147,6 +152,7 @@ class CalibrationRun:
         if not self.options.measures_preparation:
             return self._first_tomography(1.0)
         tomography = self._first_tomography(1 - design.REPEATED_SHARE)
+        self.budget.check(sum(design.repeated_weights(len(self.qubits))) / design.REPEATED_SHARE)
         return design.with_repeated(tomography, int(design.REPEATED_SHARE * self.budget.shots))
 
     def _first_tomography(self, available: float) -> design.Stage:

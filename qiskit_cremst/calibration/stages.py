@@ -17,7 +17,7 @@ from ..execution.checkpoint import Checkpoint
 from ..execution.reading import with_width
 from ..formats.archive import FilePath, read_archive, to_json, write_archive
 from .crosstalk.survey import Survey
-from .design import REPEATED_ROWS, Stage
+from .design import Stage
 from .fitting import fit_record
 from .options import (
     DESIGN_OPTIONS,
@@ -109,7 +109,7 @@ def fit_checkpoint(folder: FilePath, options: dict[str, Any], *, progress: bool)
 
 def stored_stage(checkpoint: Checkpoint) -> Stage:
     """The design that a checkpoint holds."""
-    repeated = REPEATED_ROWS if checkpoint.width > len(checkpoint.qubits) else 0
+    repeated = checkpoint.extra.get("repeated", 0)
     return Stage(parse_preparations(checkpoint.labels), checkpoint.shots, repeated)
 
 
