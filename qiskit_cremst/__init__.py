@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .calibration.drift import ClusterDrift, DriftReport
 from .calibration.options import CalibrationOptions
+from .calibration.preparation_errors import preparation_errors_from_counts
 from .calibration.protocol import calibrate, preview_calibration, submit_calibration
 from .calibration.record import Link
 from .calibration.result import Calibration
@@ -23,8 +24,8 @@ from .primitives.estimator import MitigatedEstimator
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .calibration.analysis import DetectorTomographyAnalysis
-    from .calibration.experiment import DetectorTomography
+    from .calibration.analysis import DetectorTomographyAnalysis, RepeatedReadoutAnalysis
+    from .calibration.experiment import DetectorTomography, RepeatedReadout
     from .mitigation.adapter import ClusterReadoutMitigator
 
 __all__ = [
@@ -44,9 +45,12 @@ __all__ = [
     "PauliData",
     "Plan",
     "ReadoutModel",
+    "RepeatedReadout",
+    "RepeatedReadoutAnalysis",
     "Workload",
     "__version__",
     "calibrate",
+    "preparation_errors_from_counts",
     "preview_calibration",
     "read_counts",
     "read_mthree_calibration",
@@ -58,6 +62,8 @@ _LAZY = {
     "ClusterReadoutMitigator": ".mitigation.adapter",
     "DetectorTomography": ".calibration.experiment",
     "DetectorTomographyAnalysis": ".calibration.analysis",
+    "RepeatedReadout": ".calibration.experiment",
+    "RepeatedReadoutAnalysis": ".calibration.analysis",
 }
 
 

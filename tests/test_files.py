@@ -68,7 +68,7 @@ def test_damaged_foreign_newer_and_oversized_files_are_refused(kind, sample, tmp
     with pytest.raises(FileFormatError, match="truncated"):
         kind.load(path)
     with pytest.raises(FileFormatError, match="Load it with the class that saved it"):
-        kind.load(next(own for other, own in FILES if other is not kind))
+        kind.load(next(file for other, file in FILES if other is not kind))
     name = "calibration" if kind is Calibration else "pauli data"
     _, meta, arrays = archive.read_archive(sample, name, 1)
     archive.write_archive(path, name, 99, meta, arrays)

@@ -175,7 +175,7 @@ def _rep_delay(stages: list[ExperimentData]) -> float | None:
 
 
 def _entries(stage: ExperimentData, qubits: tuple[int, ...]) -> list[dict[str, Any]]:
-    """A stage's circuits, in an order that does not depend on which job finished first."""
+    """A stage's circuits in the order of submission, by which drift is told from crosstalk."""
     if tuple(stage.metadata["physical_qubits"]) != qubits:
         raise ValueError("The stages are on different qubits. Use the same list for each.")
     entries, expected = stage.data(), stage.metadata.get("num_preparations", 1)
@@ -186,4 +186,11 @@ def _entries(stage: ExperimentData, qubits: tuple[int, ...]) -> list[dict[str, A
         )
     if not all("preparation" in entry.get("metadata", {}) for entry in entries):
         raise ValueError("The data have no preparation labels. Pass those of a DetectorTomography.")
-    return sorted(entries, key=lambda entry: entry["metadata"]["preparation"])
+    # The data arrive in the order in which the jobs finish. Those of version 0.1.0 name no other.
+    place = {label: index for index, label in enumerate(stage.metadata.get("preparations", ()))}
+
+    def order(entry: dict[str, Any]) -> tuple[int, str]:
+        label = entry["metadata"]["preparation"]
+        return place.get(label, 0), label
+
+    return sorted(entries, key=order)

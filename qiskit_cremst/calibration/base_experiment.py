@@ -22,6 +22,7 @@ from ..execution.device import Device
 from ..execution.jobs import run_circuits
 from ..execution.reading import with_width
 from ..execution.splitting import MAX_EXECUTIONS
+from ..execution.workload import check_shots
 from .design import repeated_rows, repeated_weights
 from .repeated_readout import check_repeated_readout, repeated_circuits
 
@@ -121,12 +122,15 @@ class ReadoutExperiment(BaseExperiment):
             self._conditions = self._check_run(Device(self.backend), options)
             return
         device = Device(sampler)
+        device.check_options(as_given=True)
         # qiskit-experiments hands no run option but the shots to a sampler that it is given.
-        self._conditions = self._check_run(device, {})
+        self._conditions = self._check_run(device, {"shots": options.get("shots")})
 
     def _check_run(self, device: Device, run_options: dict[str, Any]) -> dict[str, Any]:
         """Refuse a run that would spoil the calibration, and say what its data must record."""
         device.check_qubits(self.physical_qubits)
+        if (shots := run_options.get("shots")) is not None:
+            check_shots([shots] * len(self.preparations))
         if self._repeats:
             check_repeated_readout(device)
         if not run_options.get("init_qubits", True):
@@ -145,14 +149,16 @@ class ReadoutExperiment(BaseExperiment):
 
     def _max_circuits(self, backend: Backend | None = None) -> int:
         most = super()._max_circuits(backend)
-        device = Device(backend or self.backend)
+        limits = Device(_running(self)[1] or backend or self.backend).limits
         # A simulator's jobs are kept small only for the sake of checkpoints.
-        executions = device.limits.max_executions if device.limits.equal_shots else MAX_EXECUTIONS
+        executions = limits.max_executions if limits.equal_shots else MAX_EXECUTIONS
         within_executions = max(1, executions // (self.run_options.shots or 1))
         return min(most or within_executions, within_executions)
 
     def _metadata(self) -> dict[str, Any]:
-        return super()._metadata() | self._conditions | {"num_preparations": len(self.preparations)}
+        labels = self.preparations
+        circuits = {"num_preparations": len(labels), "preparations": list(labels)}
+        return super()._metadata() | self._conditions | circuits
 
 
 def _running(experiment: BaseExperiment) -> tuple[BaseExperiment, BaseSamplerV2 | None]:

@@ -39,23 +39,27 @@ class Budget:
         most = check_count(shots, "shots", most=MAX_RUN_SHOTS)
         if qpu_seconds is None:
             return cls(most)
-        if isinstance(shots, DefaultShots):
-            most = MAX_RUN_SHOTS
         # A device's timing changes from day to day, but a resumed run keeps its shots.
         if resumed is not None and resumed.extra.get("qpu_seconds") == qpu_seconds:
             affordable = resumed.extra["shots"]
         else:
             affordable = affordable_shots(qpu_seconds, device, jobs=jobs)
-        return cls(min(most, affordable), float(qpu_seconds))
+        if not isinstance(shots, DefaultShots):
+            affordable = min(most, affordable)
+        if affordable > MAX_RUN_SHOTS:
+            raise ValueError(
+                f"{qpu_seconds:g} QPU seconds buy more than the limit of {MAX_RUN_SHOTS:,} shots "
+                "for one call, which holds every shot in memory. Give fewer seconds."
+            )
+        return cls(affordable, float(qpu_seconds))
 
     def check(self, circuits: float) -> None:
         """Refuse a budget that leaves this many circuits almost no shots."""
         if self.shots >= (needed := math.ceil(LEAST_SHOTS_PER_CIRCUIT * circuits)):
             return
-        if self.qpu_seconds is None:
-            advice = "shots is the total over all circuits"
-        else:
-            advice = f"That is what is left of {self.qpu_seconds:g} QPU seconds once the jobs start"
+        advice = "shots is the total over all circuits"
+        if self.qpu_seconds is not None:
+            advice = f"Raise the budget of {self.qpu_seconds:g} QPU seconds, and any limit on shots"
         raise ValueError(
             f"{self.shots:,} shots are too few for this design, which needs at least {needed:,}. "
             f"{advice}; a hundred times that minimum is usual."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from math import hypot
 
 import numpy as np
 
@@ -31,6 +32,8 @@ DEFAULT_TOLERANCE = 0.005
 _FALSE_ALARM_RATE = 1e-3
 # Enough to see each qubit's coherent errors change, and few enough to keep a check short.
 _TETRAHEDRAL_ROWS = 16
+# Of thirty links that stayed as they were, one seems to grow this much once in a thousand checks.
+_GROWTH_SIGMAS = 4
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class DriftReport:
 
     Attributes:
         clusters: One entry for each cluster.
-        new_links: Crosstalk between clusters, above the tolerance, that the calibration lacks.
+        new_links: Crosstalk between clusters that is new, or has grown, by the tolerance.
     """
 
     clusters: tuple[ClusterDrift, ...]
@@ -140,13 +143,24 @@ def drift_report(
 
 
 def unknown_links(record: Record, edges: Iterable[Edge], tolerance: float) -> tuple[Link, ...]:
-    """The edges between clusters, above the tolerance, that the record lacks."""
-    known = {link.qubits for link in record.links}
+    """The edges between clusters that exceed what the record knows of them by the tolerance."""
+    known = {link.qubits: link for link in record.links}
     return tuple(
         link
         for link in links_of(edges, record.qubits, record.model.clusters)
-        if not (link.kept or link.could_be_drift or link.qubits in known) and link.size > tolerance
+        if not (link.kept or link.could_be_drift)
+        and _growth(known.get(link.qubits), link) > tolerance
     )
+
+
+def _growth(before: Link | None, link: Link) -> float:
+    """How much larger a link is for certain: ``s − s₀ − 4 sqrt(σ² + σ₀²)``."""
+    if before is None:
+        return link.size
+    # A file of version 1 has no uncertainties, and sizes a link by one of its effects alone.
+    if before.uncertainty is None or link.uncertainty is None:
+        return 0.0
+    return link.size - before.size - _GROWTH_SIGMAS * hypot(link.uncertainty, before.uncertainty)
 
 
 def warn_if_foreign(record: Record | None, name: str | None, rep_delay: float | None) -> None:

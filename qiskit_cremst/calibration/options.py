@@ -8,6 +8,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from ..arguments import check_choice, check_clusters, check_count, check_qubits
+from ..exceptions import Message, Remedy
 from ..limits import MAX_CLUSTER_SIZE
 
 _CHOICES = {
@@ -21,6 +22,7 @@ DESIGN_OPTIONS = ("design", "strength", "stages")
 # These change nothing that is measured, so a resumed run may choose them anew.
 FITTING_OPTIONS = ("detector_fit", "pair_fit", "n_jobs")
 MEASURE = "measure"
+ERRORS_OPTION = Remedy("preparation_errors", "--preparation-errors")
 
 # By physical qubit, the chance of starting in 1, alone or with its standard error.
 GivenErrors = Mapping[int, float | tuple[float, float]]
@@ -146,8 +148,11 @@ def check_named_qubits(options: CalibrationOptions, qubits: tuple[int, ...]) -> 
     given = options.preparation_errors
     if isinstance(given, Mapping) and (outside := sorted(set(given) - set(qubits))):
         raise ValueError(
-            f"preparation_errors names qubits {outside}, which are not in qubits. Its keys are "
-            "physical qubits: add these to qubits, or leave them out."
+            Message(
+                ERRORS_OPTION,
+                f" names the physical qubits {outside}, which are not being calibrated. Add them "
+                "to the qubits, or leave them out.",
+            )
         )
 
 

@@ -1,4 +1,13 @@
-"""Wrong initial states, given or measured, taken out of a calibration's readout errors."""
+r"""Wrong initial states, given or measured, taken out of a calibration's readout errors.
+
+A qubit that starts in 1 with the chance p turns a preparation ψ into
+
+.. math::
+    \rho = (1 - p)\, |\psi\rangle\langle\psi| + p\, |\psi^\perp\rangle\langle\psi^\perp|,
+
+whose Bloch vector is shorter by 1 − 2p. A fit that takes ρ for pure blames the detector, and then
+inflates every term on that qubit by 1 / (1 − 2p). Here the detectors are fitted to ρ.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +20,9 @@ import numpy as np
 from ..arguments import check_count, check_qubits
 from ..core.labels import parse_preparations
 from ..core.shots import ShotTable
-from ..exceptions import CalibrationWarning, warn
+from ..exceptions import CalibrationWarning, Message, Remedy, warn
 from ..formats.counts import shot_table
-from .options import GivenErrors
+from .options import ERRORS_OPTION, GivenErrors
 from .record import Record
 from .tomography.refit import contradicts, fit_warm
 from .tomography.repeats import excited_population
@@ -105,8 +114,12 @@ def with_preparation_errors(
         )
     if repeats is None:
         raise ValueError(
-            "These data hold no repeated measurements, which preparation_errors='measure' needs. "
-            "Give {qubit: chance} instead; preparation_errors_from_counts can tell the chances."
+            Message(
+                "These data hold no repeated measurements, which ",
+                Remedy.argument("preparation_errors", "measure"),
+                " needs. Give each qubit's chance of starting in 1 instead",
+                Remedy(", as preparation_errors_from_counts returns it.", ", such as 3=0.004."),
+            )
         )
     populations = repeats.populations(record.qubits)
     notes = (*record.warnings, *_unseparated(record.qubits, populations))
@@ -118,10 +131,13 @@ def conflict_warnings(clusters: Sequence[tuple[int, ...]]) -> tuple[str, ...]:
     if not clusters:
         return ()
     return (
-        f"On the clusters {clusters}, the preparation errors alone would give more wrong readings "
-        "than were counted, so no detector fits both. The "
-        "errors are too large, or the measurement itself excites the qubits. Calibrate with lower "
-        "preparation_errors, or with none on these qubits.",
+        Message(
+            f"On the clusters {clusters}, the preparation errors alone would give more wrong "
+            "readings than were counted, so no detector fits both. The errors are too large, or "
+            "the measurement itself excites the qubits. Calibrate with lower ",
+            ERRORS_OPTION,
+            ", or with none on these qubits.",
+        ),
     )
 
 

@@ -10,8 +10,8 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from ..arguments import Seed
-from ..execution.checkpoint import rescue_folder
 from ..execution.jobs import Workload, run_circuits, submit_circuits
+from ..execution.rescue import rescue_folder
 from ..formats.archive import FilePath
 from .budget import DefaultShots
 from .record import Origin
@@ -104,6 +104,9 @@ def submit_calibration(
     Returns:
         The ids of the pending jobs. Once there are none, `Calibration.from_checkpoint` gives the
         result.
+
+    Raises:
+        ExecutionError: A job has failed or was cancelled. Only a later call submits it again.
     """
     run = CalibrationRun(
         backend,

@@ -34,7 +34,7 @@ class Refresh:
         first_created: When the full one was taken.
         first_shots: Its shots.
         rotated: Whether it prepared every qubit in other than basis states too.
-        new_links: The pairs of qubits whose link only a refresh has found.
+        new_links: The pairs of qubits whose link a refresh has found new, or grown.
     """
 
     first_created: datetime

@@ -1,4 +1,12 @@
-"""Today's rates for a calibration's clusters, from basis states alone."""
+r"""Today's rates for a calibration's clusters, from basis states alone.
+
+A basis state x shows only the diagonal of a POVM, which is the assignment matrix A. So a refresh is
+
+.. math::
+    M'_y = M_y + \sum_x (A'_{y x} - A_{y x})\, |x\rangle\langle x|,
+
+with A' fitted to the new counts alone. The coherent part changes only if M' would not be positive.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +21,11 @@ from ..core.pauli import PREPARATION_LETTERS
 from ..core.progress import track
 from ..core.shots import ShotTable
 from ..exceptions import CalibrationWarning, warn
-from ..execution.checkpoint import Checkpoint, rescue_folder
+from ..execution.checkpoint import Checkpoint
 from ..execution.circuits import preparation_circuits
 from ..execution.device import Device
 from ..execution.jobs import run_circuits
+from ..execution.rescue import rescue_folder
 from ..formats.archive import FilePath
 from . import fitting
 from .budget import Budget, DefaultShots
@@ -32,6 +41,7 @@ from .tomography.misfit import has_fallen_apart
 from .tomography.refit import contradicts, fit_rates
 
 _RUN_NAME = "refresh"
+# A refresh is then about five times as noisy as the calibration, and still well below usual drift.
 _DEFAULT_SHARE = 1 / 20
 # With 2^6 circuits, the source of new crosstalk stands out among a thousand qubits.
 _ROW_BITS = 6
@@ -68,6 +78,11 @@ def run_refresh(
 ) -> Record:
     """Measure and fit a refresh, or resume the one in the checkpoint."""
     resumed = None if checkpoint is None else Checkpoint.open(checkpoint, _RUN_NAME)
+    if resumed is not None and record.refresh and resumed.created <= record.origin.created:
+        raise ValueError(
+            f"The checkpoint {resumed.folder} holds an earlier refresh, whose rates are no newer "
+            "than this calibration's. Use a new folder for each refresh."
+        )
     stage, budget = refresh_stage(record, device, shots, qpu_seconds, resumed)
     warn_if_foreign(record, device.name, device.rep_delay)
     circuits = preparation_circuits(stage.codes, record.qubits, device.target)
@@ -107,9 +122,10 @@ def fit_refresh(record: Record, table: ShotTable, codes: np.ndarray, *, progress
     jobs = track(jobs, total=len(tallies), description="Fitting clusters", enabled=progress)
     detectors, converged = zip(*(fit_rates(*job) for job in jobs), strict=True)
     found = unknown_links(record, find_edges(PairTallies.of(table, codes)), DEFAULT_TOLERANCE)
-    links = sorted((*record.links, *found), key=lambda link: -link.size)
+    latest = {link.qubits: link for link in (*record.links, *found)}
+    links = sorted(latest.values(), key=lambda link: -link.size)
     history = _history(record)
-    new_pairs = (*history.new_links, *(link.qubits for link in found))
+    new_pairs = tuple(dict.fromkeys((*history.new_links, *(link.qubits for link in found))))
     fresh = replace(
         record.with_detectors(detectors),
         links=tuple(links),
@@ -174,7 +190,7 @@ def _structure_warnings(
         )
         rest = len(new_links) - _LINKS_NAMED
         yield (
-            f"The structure has changed: there is new crosstalk between clusters, on {named}"
+            f"The structure has changed: crosstalk between clusters is new or has grown, on {named}"
             f"{f' and {rest} smaller links' * (rest > 0)}. A refresh keeps the clusters, so it is "
             "not mitigated, and widens the error bars. Calibrate again."
         )

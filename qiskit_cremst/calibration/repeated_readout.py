@@ -10,9 +10,11 @@ from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.primitives import StatevectorSampler
 from qiskit.transpiler import Target
 
+from ..exceptions import Message, Remedy
 from ..execution import aer
 from ..execution.circuits import preparation_circuits
 from ..execution.device import Device
+from ..execution.options import configured
 from ..formats.registers import REGISTER
 
 # Two suffice. The third tells a wrong initial state from two false readings on a poor qubit.
@@ -45,9 +47,13 @@ def check_repeated_readout(device: Device) -> None:
     """Refuse a device that is not known to go on after a measurement."""
     if not _measures_twice(device.sampler, device.backend):
         raise ValueError(
-            f"{device.name or 'This sampler'} cannot measure a qubit twice in one circuit, which "
-            "measuring preparation errors needs. Nothing was submitted. Give known ones as "
-            "preparation_errors={qubit: chance}, or leave the option out."
+            Message(
+                f"{device.name or 'This sampler'} cannot measure a qubit twice in one circuit, "
+                "which measuring preparation errors needs. Nothing was submitted. Give known ones "
+                "as ",
+                Remedy("preparation_errors={qubit: chance}", "--preparation-errors QUBIT=CHANCE"),
+                ", or leave the option out.",
+            )
         )
 
 
@@ -55,11 +61,7 @@ def _measures_twice(sampler: Any, backend: Any) -> bool:
     if backend is None:
         # Another sampler publishes nothing to go by. The repeated circuits lead the first job.
         return not isinstance(sampler, StatevectorSampler)
-    configuration = getattr(backend, "configuration", None)
-    stated = getattr(
-        configuration() if callable(configuration) else None, "multi_meas_enabled", None
-    )
-    if stated is not None:
+    if (stated := configured(backend, "multi_meas_enabled")) is not None:
         return bool(stated)
     return aer.is_aer_simulator(backend) or not _MID_CIRCUIT_INSTRUCTIONS.isdisjoint(
         backend.target.operation_names

@@ -17,7 +17,7 @@ from qiskit.providers import BackendV2
 from ..arguments import Seed
 from ..core.labels import format_labels
 from ..core.pauli import PREPARATION_LETTERS
-from ..exceptions import AnalysisError
+from ..exceptions import AnalysisError, Message, Remedy
 from ..execution.checkpoint import Checkpoint
 from ..execution.circuits import preparation_circuits
 from ..execution.device import Device
@@ -116,11 +116,12 @@ class CalibrationRun:
                 folder = Path(tempfile.mkdtemp(prefix="cremst-"))
                 for name, done in zip(STAGE_NAMES, self.measured, strict=False):
                     self._checkpoint(folder, name, done.stage).store(done.bits)
-            raise AnalysisError(
-                f"The analysis failed ({error!r}). The data are kept in {folder}. Repeat the call "
-                "with that checkpoint, or pass it to Calibration.from_checkpoint.",
-                folder,
-            ) from error
+            message = Message(
+                f"The analysis failed ({error!r}). The data are kept in {folder}. Try again with ",
+                Remedy.argument("checkpoint", folder),
+                Remedy(", or pass that folder to Calibration.from_checkpoint.", "."),
+            )
+            raise AnalysisError(message, folder) from error
 
     def _width(self, stage: design.Stage) -> int:
         return len(self.qubits) * (READINGS if stage.repeated else 1)
@@ -164,8 +165,13 @@ class CalibrationRun:
             return design.cluster_stage(clusters, shots, _UNKNOWN_CLASSICAL_FRACTION)
         if options.stages == 1 and options.strength < min(options.max_cluster_size, width):
             raise ValueError(
-                f"One stage of strength {options.strength} cannot determine clusters of "
-                f"{options.max_cluster_size}. Raise strength, or lower max_cluster_size."
+                Message(
+                    f"One stage of strength {options.strength} cannot determine clusters of "
+                    f"{options.max_cluster_size}. ",
+                    Remedy(
+                        "Raise strength, or lower max_cluster_size.", "Lower --max-cluster-size."
+                    ),
+                )
             )
         codes = design.survey_rows(width, options.design, options.strength)
         share = 1.0 if options.stages == 1 else design.FIRST_STAGE_SHARE

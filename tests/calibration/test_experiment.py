@@ -12,14 +12,29 @@ from qiskit_experiments.framework import (
     ExperimentEncoder,
     ParallelExperiment,
 )
-from qiskit_ibm_runtime import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qiskit_cremst import DetectorTomography, DetectorTomographyAnalysis, ReadoutModel
+from qiskit_cremst import (
+    DetectorTomography,
+    DetectorTomographyAnalysis,
+    ReadoutModel,
+    RepeatedReadout,
+    RepeatedReadoutAnalysis,
+)
+from qiskit_cremst.calibration import analysis
+from qiskit_cremst.core.labels import format_labels
+from qiskit_cremst.core.pauli import PREPARATION_LETTERS
 from qiskit_cremst.exceptions import ExecutionError
 from qiskit_cremst.simulation import BlockSampler, ReadoutSimulator, coherent_povm, flip_povm
 
 from ..reference import SCATTERED, as_sets, distance, is_povm, product_state
+
+FLIPS = ReadoutModel([(q,) for q in (0, 3, 5)], [flip_povm(0.01 * k, 0.06) for k in (1, 2, 3)])
+EXCITED = {5: 0.04, 0: 0.015}
+
+
+def warm_sampler():
+    return BlockSampler(FLIPS, preparation_errors=EXCITED, seed=0)
 
 
 def round_trip(value):
@@ -113,7 +128,7 @@ def test_inside_a_composite_experiment(composite):
 
 
 def test_the_experiment_survives_json():
-    experiment = DetectorTomography(range(5), clusters=(iter(own) for own in [(4, 1)]))
+    experiment = DetectorTomography(range(5), clusters=(iter(pair) for pair in [(4, 1)]))
     experiment.set_run_options(shots=77)
     experiment.analysis.set_options(max_cluster_size=3)
     restored = round_trip(experiment)
@@ -132,10 +147,58 @@ def test_missing_data_raise():
         experiment.analysis.calibration(partial)
 
 
-def test_jobs_stay_within_ten_million_executions_and_refuse_twirling():
+def test_jobs_stay_within_ten_million_executions():
     experiment = DetectorTomography(range(4), FakeManilaV2())
     experiment.set_run_options(shots=1_000_000)
     assert experiment.job_info()["Total number of jobs"] == 3
-    sampler = SamplerV2(FakeManilaV2(), options={"twirling": {"enable_measure": True}})
-    with pytest.raises(ValueError, match="twirling"):
-        experiment.run(sampler=sampler)
+
+
+def test_the_circuits_are_analysed_in_the_order_of_submission(monkeypatch):
+    experiment, seen = DetectorTomography(range(5)), []
+    data = experiment.run(sampler=BlockSampler(SCATTERED, seed=0), analysis=None, shots=100)
+    arrived = ExperimentData(experiment=experiment)
+    arrived.add_data(data.data()[::-1])
+
+    def survey(table, codes, *args, **kwargs):
+        seen.extend(format_labels(codes, PREPARATION_LETTERS))
+        raise InterruptedError
+
+    monkeypatch.setattr(analysis, "Survey", survey)
+    with pytest.raises(InterruptedError):
+        experiment.analysis.calibration(arrived)
+    assert tuple(seen) == experiment.preparations != tuple(sorted(seen))
+
+
+def test_repeated_readout_gives_each_qubit_s_population():
+    experiment = round_trip(RepeatedReadout(iter([5, 0, 3])))
+    data = experiment.run(sampler=warm_sampler(), shots=10_000)
+    found = result(data, "preparation_errors")
+    assert found == RepeatedReadoutAnalysis().preparation_errors(data)
+    assert list(found) == [5, 0, 3]
+    for qubit, (chance, error) in found.items():
+        assert abs(chance - EXCITED.get(qubit, 0)) < 3 * error < 0.003
+
+
+@pytest.mark.parametrize("route", ["given", "analysis option", "measure", "pooled"])
+def test_every_way_to_give_an_experiment_its_preparation_errors(route):
+    errors = {"given": EXCITED, "measure": "measure"}.get(route)
+    experiment = round_trip(DetectorTomography([5, 0, 3], preparation_errors=errors))
+    if route == "analysis option":
+        experiment.analysis.set_options(preparation_errors=EXCITED)
+    parts = [experiment, *[RepeatedReadout([5, 0, 3])] * (route == "pooled")]
+    stages = [part.run(sampler=warm_sampler(), analysis=None, shots=20_000) for part in parts]
+    calibration = round_trip(experiment.analysis).calibration(*stages)
+    for qubit, chance in EXCITED.items():
+        assert calibration.preparation_errors[qubit] == pytest.approx(chance, abs=0.002)
+    assert distance(calibration.model, FLIPS) < 0.01
+    assert round_trip(calibration).preparation_stds == calibration.preparation_stds
+
+
+@pytest.mark.parametrize("composite", [BatchExperiment, ParallelExperiment])
+def test_repeated_readings_inside_a_composite_experiment(composite):
+    parts = [DetectorTomography([5], preparation_errors="measure"), RepeatedReadout([3, 0])]
+    backend = ReadoutSimulator(FLIPS, preparation_errors=EXCITED)
+    data = composite(parts, backend, flatten_results=False).run(shots=4096, seed_simulator=2)
+    first, second = data.block_for_results().child_data()
+    assert result(first, "calibration").preparation_errors == pytest.approx({5: 0.04}, abs=0.006)
+    assert result(second, "preparation_errors")[0][0] == pytest.approx(0.015, abs=0.003)

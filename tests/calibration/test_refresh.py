@@ -1,5 +1,7 @@
 """Today's rates for yesterday's clusters."""
 
+import re
+
 import numpy as np
 import pytest
 from qiskit.quantum_info import DensityMatrix
@@ -89,7 +91,9 @@ def test_a_refresh_keeps_the_preparation_errors():
     assert distance(fresh.model, today) < 1e-4
     assert (fresh.preparation_errors, fresh.preparation_stds) == ({6: 0.02}, {6: 0.001})
     data = measure(today, DensityMatrix.from_label("0"), ["Z"], 10**10)
-    assert Mitigator(fresh, "linear").estimate(data, "Z" + "I" * 6).stds == pytest.approx(0.002, rel=0.1)
+    assert Mitigator(fresh, "linear").estimate(data, "Z" + "I" * 6).stds == pytest.approx(
+        0.002, rel=0.1
+    )
     with pytest.warns(CalibrationWarning, match="too large"):
         first.refreshed_from_counts(["0", "1"], warm_counts(before, "01", {}, 10**6))
 
@@ -102,9 +106,10 @@ def test_a_refresh_keeps_the_preparation_errors():
 def test_new_crosstalk_is_named_and_remembered(crosstalk):
     first = calibrate(BlockSampler(INDEPENDENT, seed=0), range(9), shots=400_000)
     assert first.refreshed(BlockSampler(INDEPENDENT, seed=1)).warnings == ()
-    sampler = BlockSampler(INDEPENDENT, crosstalk=crosstalk, seed=1)
-    with pytest.warns(CalibrationWarning, match=r"structure has changed.*\(2, 7\)"):
+    sampler = BlockSampler(INDEPENDENT, crosstalk=crosstalk, seed=0)
+    with pytest.warns(CalibrationWarning) as caught:
         fresh = first.refreshed(sampler)
+    assert re.search(r"structure has changed.*\(2, 7\)", str(caught[0].message))
     assert [(link.qubits, link.kept) for link in fresh.links] == [((2, 7), False)]
     with pytest.warns(CalibrationWarning):
         again = fresh.refreshed(sampler)
@@ -136,8 +141,10 @@ def test_a_refresh_is_one_job_and_resumes_from_its_checkpoint(tmp_path):
     assert sorted(circuit.metadata["preparation"] for circuit, *_ in job) == labels("01", 2)
     assert (fresh.shots, fresh.backend_name) == (400, "mock")
     assert (again.model, again.created) == (fresh.model, fresh.created)
-    with pytest.raises(ValueError, match="different run"):
-        fresh.refreshed(sampler, shots=800, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="different run"), pytest.warns(StaleCalibrationWarning):
+        first.refreshed(sampler, shots=800, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="earlier refresh"):
+        fresh.refreshed(sampler, shots=403, checkpoint=tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ class Counting(BaseSamplerV2):
     def run(self, pubs, *, shots=None):
         if len(self.jobs) == self.fail_at:
             raise self.fault
-        self.jobs.append([own for _, _, own in pubs])
+        self.jobs.append([count for _, _, count in pubs])
         return self.inner.run(pubs)
 
 
@@ -121,7 +121,7 @@ class Doomed(BaseSamplerV2):
         if len(self.done) == 3:
             os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
         self.done.append(pubs)
-        print(sum(own for _, _, own in pubs), flush=True)
+        print(sum(count for _, _, count in pubs), flush=True)
         return StatevectorSampler().run(pubs)
 
 calibrate(Doomed(), [3, 1], shots=4000, checkpoint=sys.argv[1])

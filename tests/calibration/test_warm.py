@@ -8,7 +8,7 @@ from qiskit.primitives import StatevectorSampler
 from qiskit.providers import BackendV2, Options
 from qiskit.quantum_info import DensityMatrix
 from qiskit.transpiler import Target
-from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from qiskit_ibm_runtime.fake_provider import FakeVigoV2
 
 from qiskit_cremst import (
     Calibration,
@@ -16,11 +16,11 @@ from qiskit_cremst import (
     Mitigator,
     ReadoutModel,
     calibrate,
+    preparation_errors_from_counts,
     preview_calibration,
     submit_calibration,
 )
 from qiskit_cremst.calibration import protocol
-from qiskit_cremst.calibration.preparation_errors import preparation_errors_from_counts
 from qiskit_cremst.exceptions import AnalysisError, CalibrationWarning
 from qiskit_cremst.simulation import BlockSampler, flip_povm, random_povm
 
@@ -170,12 +170,6 @@ def test_a_warm_ghz_state_has_the_parity_that_was_really_prepared(warm_device, o
     assert abs(data.evs - 0.98) < 2.5 * data.stds < 0.07
 
 
-def says_so():
-    backend = FakeManilaV2()
-    backend.configuration().multi_meas_enabled = False
-    return backend
-
-
 class EndsWithMeasurement(BackendV2):
     """Has no reset and no control flow, like a device whose measurement ends the shot."""
 
@@ -186,7 +180,7 @@ class EndsWithMeasurement(BackendV2):
         raise AssertionError("a job was submitted")
 
 
-@pytest.mark.parametrize("device", [says_so, EndsWithMeasurement, StatevectorSampler])
+@pytest.mark.parametrize("device", [FakeVigoV2, EndsWithMeasurement, StatevectorSampler])
 def test_a_device_that_cannot_measure_twice_is_refused_before_any_job(device, tmp_path):
     with pytest.raises(ValueError, match="cannot measure a qubit twice"):
         calibrate(device(), [0, 1], preparation_errors="measure", checkpoint=tmp_path)
