@@ -16,11 +16,14 @@ from .execution.jobs import Workload
 from .formats.count_files import CountsFile, read_counts
 from .formats.mthree_file import read_mthree_calibration
 from .mitigation.data import PauliData
+from .mitigation.distributions.distribution import Distribution, mitigate_counts
+from .mitigation.distributions.report import FitReport
 from .mitigation.estimates import Correlations, Estimates
 from .mitigation.mitigator import Mitigator
 from .mitigation.plan import Plan
 from .model import ReadoutModel
 from .primitives.estimator import MitigatedEstimator
+from .primitives.sampler import MitigatedSampler
 from .version import __version__
 
 if TYPE_CHECKING:
@@ -37,10 +40,13 @@ __all__ = [
     "CountsFile",
     "DetectorTomography",
     "DetectorTomographyAnalysis",
+    "Distribution",
     "DriftReport",
     "Estimates",
+    "FitReport",
     "Link",
     "MitigatedEstimator",
+    "MitigatedSampler",
     "Mitigator",
     "PauliData",
     "Plan",
@@ -50,6 +56,7 @@ __all__ = [
     "Workload",
     "__version__",
     "calibrate",
+    "mitigate_counts",
     "preparation_errors_from_counts",
     "preview_calibration",
     "read_counts",

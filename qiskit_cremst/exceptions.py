@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 __all__ = [
     "AmbiguousFileWarning",
+    "AmbiguousOrderWarning",
     "AnalysisError",
     "BlindDirectionWarning",
     "CalibrationWarning",
     "ConvergenceWarning",
     "CremstWarning",
+    "DistributionWarning",
     "ExecutionError",
     "FileFormatError",
     "MissingSettingError",
@@ -72,6 +74,14 @@ class BlindDirectionWarning(CremstWarning):
 
 class ConvergenceWarning(CremstWarning):
     """A fit or a Markov chain stopped before it had converged."""
+
+
+class AmbiguousOrderWarning(CremstWarning):
+    """The bits of some counts may belong to other qubits than they were taken for."""
+
+
+class DistributionWarning(CremstWarning):
+    """A distribution could be corrected only in part."""
 
 
 class PrecisionWarning(CremstWarning):

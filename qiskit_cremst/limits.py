@@ -11,6 +11,13 @@ MAX_LIKELIHOOD_QUBITS = 10
 MAX_BAYES_QUBITS = 4
 # A dense distribution has 2^n entries.
 MAX_DISTRIBUTION_QUBITS = 20
+# From a plan's data, each of its 2^n Z strings is a term of its own.
+MAX_PLANNED_DISTRIBUTION_QUBITS = 10
+# A corrected distribution is held shot by shot, at about 60 bytes a shot and 6 for each bit.
+MAX_RESTORED_SHOTS = 20_000_000
+MAX_RESTORED_BITS = 2 * 10**9
+# The bits of one shot, mid-circuit ones included. A correction looks at all their pairs.
+MAX_CLBITS = 4_000
 # Each circuit takes some kilobytes as a Qiskit object.
 MAX_CIRCUITS = 200_000
 # The parameter sets of one call to a primitive. At 100 shots each, they fill IBM's largest job.

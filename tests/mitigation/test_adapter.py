@@ -61,8 +61,6 @@ def test_counts_of_only_the_qubits_asked_about_or_with_clbits():
     assert ADAPTER.expectation_value(own, "IZ", [1, 4])[0] == pytest.approx(expected)
     assert ADAPTER.expectation_value(own, "ZI", [4, 1], [1, 0])[0] == pytest.approx(expected)
     assert ADAPTER.expectation_value(COUNTS, "Z", [1], [1])[0] == pytest.approx(expected)
-    with pytest.raises(ValueError, match=r"lack qubits \[4\]"):
-        ADAPTER.expectation_value(marginal_counts(COUNTS, [1]), "Z", [1])
 
 
 def test_it_agrees_with_the_mitigators_that_it_imports():
@@ -92,8 +90,9 @@ def test_a_small_question_on_a_hundred_qubits():
     adapter = ClusterReadoutMitigator(model, range(100))
     assert adapter.quasi_probabilities(counts, [97, 47, 3])[0b101] == pytest.approx(1, abs=0.06)
     assert adapter.expectation_value(counts)[0] == pytest.approx(1)
-    with pytest.raises(ValueError, match="limit of 20"):
-        adapter.quasi_probabilities(counts)
+    wide = adapter.quasi_probabilities(counts)
+    assert wide[2**3 + 2**97] == pytest.approx(1, abs=0.02)
+    assert wide.stddev_upper_bound >= 0.5 / np.sqrt(4000)
 
 
 def test_coherent_errors_need_the_classical_part_to_be_chosen():

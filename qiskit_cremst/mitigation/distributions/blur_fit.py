@@ -1,0 +1,98 @@
+r"""How much the circuit itself blurs its peaks.
+
+With :math:`\hat x_i` the unbiased estimate of bit i, the mean of :math:`\pm(\hat x_i - c_i)` over
+a peak's shots estimates the bit's flip rate. It may come out negative, and it is clipped only
+after the bits are pooled: clipping a hundred noisy rates one by one would feign a large blur.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .mixture import Blur, Mixture
+
+# A blur counts from this many standard errors. Noise alone passes in 0.6% of the fits.
+BLUR_SIGMAS = 2.5
+# Each share is 0.7 of the last, which puts the best one within 20% of a grid point.
+_SHARES = 0.7 ** np.arange(1, 9)
+
+
+@dataclass(frozen=True, eq=False)
+class Excess:
+    """The flips around the peaks that readout does not explain.
+
+    Attributes:
+        flips: ``[value, column]``, in shots.
+        exposures: ``[value, column]``, the shots whose centre has that value there.
+        variances: ``[value, column]``, of one shot's estimate.
+        mean: The flips of all bits in one shot.
+        std: Its standard error, from the shots and the calibration.
+    """
+
+    flips: np.ndarray
+    exposures: np.ndarray
+    variances: np.ndarray
+    mean: float
+    std: float
+
+
+def excess_of(mixture: Mixture) -> Excess:
+    """The excess flips of the shots that the peaks hold."""
+    sample, channel, centres = mixture.sample, mixture.sample.channel, mixture.centres
+    members = mixture.memberships[:-1] * sample.counts
+    sizes, values = members.sum(axis=1), np.array([1 - centres, centres], np.float32)
+    sums, shots = members @ sample.unbiased, max(float(sizes.sum()), 1.0)
+    flips = (values * np.array([sums, sizes[:, None] - sums])).sum(axis=1)
+    nearest = centres[members.argmax(axis=0)]
+    deviations = (sample.unbiased - nearest) * (1 - 2 * nearest.view(np.int8))
+    held = members.sum(axis=0)
+    variances = held @ deviations**2 / shots + 1 / shots
+    seen = np.array([not channel.groups[index].is_blind for index in channel.group_of])
+    flips *= seen
+    mean = float(flips.sum() / shots)
+    variance = held @ (deviations @ seen.astype(np.float32) - mean) ** 2 / shots**2
+    occupancies = np.split(sizes @ channel.one_hot(centres) / shots, channel.starts[1:-1])
+    shifts = sum(
+        (group.leaks * group.distances).sum(axis=1) @ occupancy
+        for group, occupancy in zip(channel.groups, occupancies, strict=True)
+    )
+    std = float(np.sqrt(variance + np.mean(np.square(shifts))))
+    return Excess(flips, sizes @ values * seen, np.array([variances] * 2), mean, std)
+
+
+def fitted_blur(mixture: Mixture, *, by_bit: bool) -> Blur:
+    """The blur of the peaks, or none if it is not significant.
+
+    The rates are drawn toward one rate for 0 and one for 1 by empirical Bayes, or all the way
+    unless ``by_bit``. They keep their total.
+    """
+    excess = excess_of(mixture)
+    if excess.mean <= BLUR_SIGMAS * excess.std:
+        return Blur.none(mixture.sample.channel)
+    exposures = excess.exposures + 1e-9
+    rates, noise = excess.flips / exposures, excess.variances / exposures
+    pooled = excess.flips.sum(axis=1, keepdims=True) / exposures.sum(axis=1, keepdims=True)
+    spread = max(np.average((rates - pooled) ** 2 - noise, weights=noise**-2), 0) * by_bit
+    rates = (pooled + spread / (spread + noise) * (rates - pooled)).clip(0)
+    rates *= excess.flips.sum() / (rates * exposures).sum()
+    return replace(mixture.blur, rates=rates * (exposures.max(axis=0) > 1e-6))
+
+
+def with_fitted_share(mixture: Mixture, least_gain: float) -> Mixture:
+    """With the blur on only a share of the shots, if the likelihood gains enough by it.
+
+    One gate error often flips many bits, and leaves more shots untouched than independent flips
+    would. That adds ``m² (1/π - 1)`` to the variance of a shot's m flips. A joint flip of two bits
+    at readout adds twice its rate, which is taken off first.
+    """
+    best = mixture = mixture.with_blur(replace(mixture.blur, share=1.0))
+    for share in _SHARES:
+        trial = mixture.with_blur(replace(mixture.blur, share=share)).reweighted(5)
+        if trial.log_likelihood < best.log_likelihood:
+            break
+        best = trial
+    if best.log_likelihood < mixture.log_likelihood + least_gain:
+        return mixture
+    joint = sum(link.joint_rate for link in mixture.sample.channel.cut_links)
+    share = 1 / max(1 / best.blur.share - 2 * joint / excess_of(best).mean ** 2, 1)
+    return best.with_blur(replace(best.blur, share=share))

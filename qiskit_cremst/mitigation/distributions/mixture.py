@@ -1,0 +1,246 @@
+r"""A prior for true strings: peaks, each blurred by the circuit's own errors, and a background.
+
+.. math:: P(y) = w_0\, q(y) + \sum_k w_k \sum_x A(y|x)\,
+    [(1 - \pi)\, \delta_{x, c_k} + \pi B(x|c_k)]
+
+Peak k has the centre :math:`c_k` and the weight :math:`w_k`. In a share π of its shots the blur B
+flips each bit by itself, at a rate that depends on the bit and its value. q is the background.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import numpy as np
+
+from .background import Tree
+from .channel import Channel, Group, row_blocks
+from .draws import draw_evenly, string_keys
+
+# No detector is known well enough to rule an outcome out, and logarithms need a floor.
+_LEAST_CHANCE = 1e-9
+# Likelihood ratios stop here, where float32 products would turn slow and subnormal.
+_LEAST_EXPONENT = -50
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Shots to fit: two random halves, each as its distinct strings.
+
+    Attributes:
+        channel: How they were read.
+        bits: ``uint8[row, column]``.
+        rows: The row of each shot.
+        half: The first row of the second half.
+    """
+
+    channel: Channel
+    bits: np.ndarray
+    rows: np.ndarray
+    half: int
+
+    @classmethod
+    def of(cls, shuffled: np.ndarray, channel: Channel) -> Sample:
+        """From shots in random order."""
+        keys, middle = string_keys(shuffled), len(shuffled) // 2
+        (_, first, early), (_, second, late) = (
+            np.unique(part, return_index=True, return_inverse=True)
+            for part in (keys[:middle], keys[middle:])
+        )
+        bits = np.asfortranarray(shuffled[np.concatenate([first, middle + second])])
+        return cls(channel, bits, np.concatenate([early, len(first) + late]), len(first))
+
+    @property
+    def shots(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.rows).astype(np.float32)
+
+    @cached_property
+    def one_hot(self) -> np.ndarray:
+        return self.channel.one_hot(self.bits)
+
+    @cached_property
+    def unbiased(self) -> np.ndarray:
+        return self.channel.unbiased_bits(self.bits)
+
+    def background_logs(self, memberships: np.ndarray) -> np.ndarray:
+        """``log q`` of each row, under a tree that is fitted to the other half.
+
+        A tree that had seen a row would outbid the peaks for it by overfitting.
+        """
+        halves, weights = (slice(self.half), slice(self.half, None)), memberships * self.counts
+        trees = [Tree.fit(self.bits[rows], weights[rows], self.channel) for rows in halves[::-1]]
+        return np.concatenate(
+            [
+                tree.log_likelihoods(self.bits[rows])
+                for tree, rows in zip(trees, halves, strict=True)
+            ]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Blur:
+    """The flips that the circuit itself makes around its peaks.
+
+    Attributes:
+        channel: The readout that follows.
+        rates: ``[value, column]``, each bit's chance to flip, over all shots of the peaks.
+        share: π. Within it, the rates are ``rates / share``.
+    """
+
+    channel: Channel
+    rates: np.ndarray
+    share: float = 1.0
+
+    @classmethod
+    def none(cls, channel: Channel) -> Blur:
+        return cls(channel, np.zeros((2, channel.width)))
+
+    def flips(self, group: Group) -> np.ndarray:
+        """``B[true outcome, the centre's outcome]``."""
+        up, down = np.minimum(self.rates[:, group.columns] / self.share, 0.5)
+        factors = np.array([[1 - up, down], [up, 1 - down]]).transpose(2, 0, 1)
+        return reduce(np.kron, factors[::-1])
+
+    @cached_property
+    def sharp_logs(self) -> list[np.ndarray]:
+        """``log A`` of each group."""
+        return [_log(group.matrix) for group in self.channel.groups]
+
+    @cached_property
+    def blurred_logs(self) -> list[np.ndarray]:
+        """``log AB`` of each group."""
+        if not self.rates.any():
+            return self.sharp_logs
+        return [_log(group.matrix @ self.flips(group)) for group in self.channel.groups]
+
+    def log_likelihoods(self, one_hot: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """``float32[peak, row]``."""
+        blurred = self._table(self.blurred_logs, centres) @ one_hot.T
+        if self.share == 1:
+            return blurred
+        sharp = self._table(self.sharp_logs, centres) @ one_hot.T
+        sharp += np.float32(np.log(1 - self.share))
+        return np.logaddexp(sharp, blurred + np.float32(np.log(self.share)))
+
+    def draw(self, raw: np.ndarray, centres: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A true string from the posterior of each shot, given its centre."""
+        if not self.rates.any():
+            return centres
+        true, log_odds = np.empty_like(centres), np.zeros(len(raw))
+        for group, sharp, blurred in zip(
+            self.channel.groups, self.sharp_logs, self.blurred_logs, strict=True
+        ):
+            pairs = group.outcomes(raw).astype(np.intp) * len(sharp) + group.outcomes(centres)
+            log_odds += (blurred - sharp).ravel()[pairs]
+            present = np.bincount(pairs) > 0
+            read, centre = np.divmod(np.flatnonzero(present), len(sharp))
+            chances = (group.matrix[read] + _LEAST_CHANCE) * self.flips(group).T[centre]
+            group.write(true, draw_evenly(chances, (np.cumsum(present) - 1)[pairs], rng))
+        odds = self.share * np.exp(log_odds.clip(None, -_LEAST_EXPONENT))
+        is_sharp = rng.random(len(raw)) * (odds + 1 - self.share) > odds
+        true[is_sharp] = centres[is_sharp]
+        return true
+
+    def _table(self, logs: list[np.ndarray], centres: np.ndarray) -> np.ndarray:
+        groups = zip(self.channel.groups, logs, strict=True)
+        return np.concatenate([log[:, group.outcomes(centres)] for group, log in groups]).T
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """A prior, with the likelihoods of a sample under it. The background is the last component.
+
+    Attributes:
+        centres: ``uint8[peak, column]``.
+        weights: ``float32[component]``.
+        logs: ``float32[component, row]``, the log-likelihoods.
+    """
+
+    sample: Sample
+    blur: Blur
+    centres: np.ndarray
+    weights: np.ndarray
+    logs: np.ndarray
+
+    @cached_property
+    def _scaled(self) -> tuple[np.ndarray, np.ndarray]:
+        top = self.logs.max(axis=0)
+        ratios = np.maximum(self.logs - top, _LEAST_EXPONENT)
+        return np.exp(ratios, out=ratios), top
+
+    @cached_property
+    def row_logs(self) -> np.ndarray:
+        """``log P(y)`` of each row."""
+        ratios, top = self._scaled
+        return np.log(self.weights @ ratios) + top
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        return float(self.row_logs.astype(float) @ self.sample.counts)
+
+    @cached_property
+    def memberships(self) -> np.ndarray:
+        """``[component, row]``: the chance that a row comes from a component."""
+        memberships = self._scaled[0] * self.weights[:, None]
+        memberships /= memberships.sum(axis=0)
+        return memberships
+
+    def reweighted(self, steps: int) -> Mixture:
+        """After some steps of expectation maximisation on the weights."""
+        ratios, weights = self._scaled[0], self.weights
+        shares = self.sample.counts / np.float32(self.sample.shots)
+        for _ in range(steps):
+            weights, last = weights * (ratios @ (shares / (weights @ ratios))), weights
+            np.maximum(weights, _LEAST_CHANCE, out=weights)
+            if np.abs(weights - last).max() * self.sample.shots < 0.05:
+                break
+        result = replace(self, weights=weights)
+        vars(result)["_scaled"] = self._scaled
+        return result
+
+    def keeping(self, peaks: np.ndarray) -> Mixture:
+        """With only the peaks that a mask marks."""
+        kept = np.append(peaks, True)
+        weights = self.weights[kept] / self.weights[kept].sum()
+        return Mixture(self.sample, self.blur, self.centres[peaks], weights, self.logs[kept])
+
+    def adding(self, centres: np.ndarray, weights: np.ndarray) -> Mixture:
+        """With further peaks."""
+        logs = np.concatenate([self.blur.log_likelihoods(self.sample.one_hot, centres), self.logs])
+        weights = np.concatenate([weights, self.weights], dtype=np.float32)
+        centres = np.concatenate([centres, self.centres])
+        return Mixture(self.sample, self.blur, centres, weights / weights.sum(), logs)
+
+    def with_blur(self, blur: Blur) -> Mixture:
+        if not blur.rates.any() and not self.blur.rates.any():
+            return self
+        logs = blur.log_likelihoods(self.sample.one_hot, self.centres)
+        return replace(self, blur=blur, logs=np.concatenate([logs, self.logs[-1:]]))
+
+    def with_background(self, memberships: np.ndarray) -> Mixture:
+        """With the background fitted to this share of each row."""
+        logs = self.sample.background_logs(memberships)
+        return replace(self, logs=np.concatenate([self.logs[:-1], [logs]]))
+
+    def components(self, others: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A component from the posterior of each shot of the sample, and then of other shots."""
+        sample, channel = self.sample, self.sample.channel
+        drawn = [draw_evenly(self.memberships.T, sample.rows, rng)]
+        if len(others):
+            tree = Tree.fit(sample.bits, self.memberships[-1] * sample.counts, channel)
+        for rows in row_blocks(len(others), max(len(self.weights), channel.starts[-1])):
+            logs = self.blur.log_likelihoods(channel.one_hot(others[rows]), self.centres)
+            logs = np.concatenate([logs, [tree.log_likelihoods(others[rows])]])
+            logs += np.log(self.weights)[:, None]
+            odds = np.exp(np.maximum(logs - logs.max(axis=0), _LEAST_EXPONENT)).cumsum(axis=0)
+            drawn.append((odds[:-1] < odds[-1] * rng.random(odds.shape[1])).sum(axis=0))
+        return np.concatenate(drawn)
+
+
+def _log(matrix: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(matrix, _LEAST_CHANCE), dtype=np.float32)

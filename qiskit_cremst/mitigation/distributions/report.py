@@ -1,0 +1,71 @@
+"""The report on a restored distribution, and the warnings that follow from it."""
+
+from collections.abc import Sequence
+from typing import TypedDict
+
+from ...exceptions import DistributionWarning, warn
+
+# Shot noise alone gives marginals a root-mean-square deviation of about 1.
+TOLERATED_MISFIT = 3.0
+
+
+class FitReport(TypedDict):
+    """A dictionary that tells how a distribution was restored, and how far to trust it.
+
+    The three misfits compare every ``⟨Z_i⟩`` and ``⟨Z_i Z_j⟩`` with its unbiased estimate, in
+    standard errors. They cover the corrected bits and the other bits of their clusters.
+
+    Attributes:
+        method: ``"inverse"`` on few bits, ``"peaks"`` where strings stand out, ``"marginals"``
+            for a broad distribution, and ``"raw"`` if no correction was of use.
+        shots: How many shots there are.
+        errors_per_shot: The mean number of wrongly read bits, over uniformly random strings.
+        changed_share: The share of the shots that were changed.
+        peaks: How many strings stand out.
+        broad_share: The share of the shots that belong to no peak. Their correlations are
+            corrected, but not each of their strings. It is 0 for the inverse.
+        blur: The bits that the circuit itself flips in a shot of a peak, on average. They stay.
+        blur_resolution: A smaller blur cannot be told from none, and is removed with the readout
+            errors. A peak's weight may be too high by up to this share of itself.
+        misfit: The result's root-mean-square deviation. About 1 or less is a good fit.
+        worst_misfit: Its largest deviation.
+        raw_misfit: The raw shots' root-mean-square deviation.
+        too_broad: Whether most shots are of strings that are too rare to be restored.
+    """
+
+    method: str
+    shots: int
+    errors_per_shot: float
+    changed_share: float
+    peaks: int
+    broad_share: float
+    blur: float
+    blur_resolution: float
+    misfit: float
+    worst_misfit: float
+    raw_misfit: float
+    too_broad: bool
+
+
+def warn_of_fits(fits: Sequence[FitReport], subject: str) -> None:
+    """Warn at most once of each fault, for the fits of all parameter sets of one circuit."""
+
+    def named(faulty: list[FitReport]) -> str:
+        return subject + f", at {len(faulty):,} of {len(fits):,} parameter sets," * (len(fits) > 1)
+
+    if broad := [fit for fit in fits if fit["too_broad"]]:
+        warn(
+            f"{named(broad)} is too broad to restore string by string: most of its strings occur "
+            f"only a few times in {broad[0]['shots']:,} shots. Its marginals and correlations are "
+            "corrected as far as they can be, but single shots still hold readout errors. Take "
+            "more shots, or measure fewer bits.",
+            DistributionWarning,
+        )
+    if poor := [fit for fit in fits if fit["misfit"] > TOLERATED_MISFIT]:
+        worst = max(poor, key=lambda fit: fit["misfit"])
+        warn(
+            f"{named(poor)} misses its unbiased marginals by {worst['misfit']:.1f} standard "
+            f"errors, where the raw shots miss them by {worst['raw_misfit']:.1f}. The calibration "
+            "may be stale, or of other qubits: check it against the device.",
+            DistributionWarning,
+        )
