@@ -1,6 +1,7 @@
 """What every layout of a counts file is read into, and the guard against pooling a sweep."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -156,7 +157,7 @@ def _repeat(
 
 
 def _label_key(entry: Entry) -> str | None:
-    return entry.label and "".join(entry.label.lower().split())
+    return entry.label and "".join(unicodedata.normalize("NFKC", entry.label).lower().split())
 
 
 def _names_among(entries: Iterable[Entry], kinds: set[str]) -> list[str]:

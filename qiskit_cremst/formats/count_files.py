@@ -47,10 +47,11 @@ def read_counts(
 
     JSON is ``{label: {bitstring: count}}``, or ``{"labels": [...], "counts": [...]}``, or a list
     of records with a ``label`` and either ``counts`` or a ``bitstring`` and its ``count``. It may
-    also be a dump of ``get_counts()``, of ``Result.to_dict()``, or of a sampler's result through
-    IBM's ``RuntimeEncoder``. CSV has the columns ``label``, ``bitstring`` and ``count``, or labels
-    along one side and bitstrings along the other. Either may name its ``qubits``, and may say
-    ``basis`` or ``preparation`` for ``label``, and ``outcome`` for ``bitstring``.
+    also be a dump of ``get_counts()``, of ``Result.to_dict()``, or of a sampler's result, as IBM's
+    service sends it or through ``RuntimeEncoder``. CSV has the columns ``label``, ``bitstring`` and
+    ``count``, or labels along one side and bitstrings along the other. Either may name its
+    ``qubits``, and may say ``basis`` or ``preparation`` for ``label``, and ``outcome`` for
+    ``bitstring``.
 
     Args:
         path: The file. Its content tells the format and the encoding.

@@ -71,7 +71,7 @@ def read_grid(text: str) -> Grid:
     """The table below the first line that can be a header. One that names its labels wins."""
     for is_header in (_names_its_labels, _is_bare_header):
         for delimiters in _DELIMITERS:
-            lines, titles = io.StringIO(text, newline=None), []
+            lines, titles = io.StringIO(text, newline=None), list[str]()
             for line in itertools.islice(lines, _TITLE_LINES):
                 for delimiter in delimiters:
                     header = _trimmed(_split(line, delimiter))

@@ -1,42 +1,43 @@
-"""Qiskit's results, saved through IBM's ``RuntimeEncoder`` or ``Result.to_dict``.
+"""Results as IBM's service sends them, or from ``RuntimeEncoder`` or ``Result.to_dict``.
 
 IBM's own decoder imports the modules that a file names, and unpacks arrays of any size. This one
 knows the few containers that hold bits, and skips everything else.
 """
 
-import base64
-import io
-import math
 import tokenize
 import zlib
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.lib import format as npy
 from qiskit.primitives import BitArray, DataBin
 from qiskit.result.models import ExperimentResult, ExperimentResultData
 
-from ..limits import MAX_CIRCUITS, MAX_QUBITS, MAX_RESULT_BYTES, MAX_RESULT_SHOTS
+from ..exceptions import Message, Remedy, StaleCalibrationWarning, warn
+from ..limits import MAX_QUBITS
 from .count_cells import parse_count, parse_qubits
 from .count_entries import TOTAL, Entry
 from .counts import packed_circuits
 from .json_objects import JsonObject
+from .packed_arrays import BYTES, CIRCUITS, SHOTS, Unpacker
 from .registers import QUBITS_KEY, own_register
 
 _PUBS = ("SamplerPubResult", "PubResult", "EstimatorPubResult")
 # The keys under which our circuits keep their labels in their metadata.
 _LABEL = {"basis", "preparation"}
-# NumPy reads no longer header of an array.
-_HEADER_BYTES = 10_000
+# The keys that mark RuntimeEncoder's objects, a Result, and a result of IBM's executor.
+_MARKS = ({"__type__", "__value__"}, {"results", "success"}, {"schema_version", "data"})
+# By the major version of the executor's schema, whether its tensors are compressed.
+_COMPRESSED = {"v1": False, "v2": True}
+_FLIPS = "measurement_flips."
 # What a walk through containers of the wrong kind, base64, zlib and NumPy's header parser raise.
 _DAMAGE = (AttributeError, KeyError, SyntaxError, TypeError, tokenize.TokenError, zlib.error)
 
 
 def is_saved_result(node: JsonObject) -> bool:
-    """Whether a JSON object is one of Qiskit's containers."""
+    """Whether a JSON object is one of Qiskit's or IBM's containers."""
     keys = {key for key, _ in node}
-    return {"__type__", "__value__"} <= keys or {"results", "success"} <= keys
+    return any(mark <= keys for mark in _MARKS)
 
 
 class SavedResults:
@@ -49,12 +50,7 @@ class SavedResults:
 
     def __init__(self, register: str | None, qubits: set[tuple[int, ...]]) -> None:
         self._register, self._qubits = register, qubits
-        self._left = {
-            "bytes of measured bits": MAX_RESULT_BYTES,
-            "single shots": MAX_RESULT_SHOTS,
-            "circuits": MAX_CIRCUITS,
-        }
-        self._limits = dict(self._left)
+        self._unpacker = Unpacker()
 
     def entries(self, node: JsonObject, where: str, context: dict[str, str]) -> list[Entry]:
         """One entry for each circuit and set of parameter values."""
@@ -68,20 +64,25 @@ class SavedResults:
     def _container(self, node: JsonObject, where: str, context: dict[str, str]) -> Iterator[Entry]:
         fields = dict(node)
         kind, value = fields.get("__type__", "Result"), dict(fields.get("__value__", node))
-        if kind == "Result":
+        if "schema_version" in fields:
+            yield from self._program(fields, where, context)
+        elif kind == "Result":
             if not value["success"]:
                 raise ValueError(f"{where} is the result of a failed job. Run it again.")
             for index, experiment in enumerate(value["results"]):
                 yield from self._experiment(dict(experiment), f"{where}.results[{index}]", context)
         elif kind == "PrimitiveResult":
+            _warn_if_twirled(value.get("metadata"), where)
             for index, pub in enumerate(value["pub_results"]):
                 yield from self._container(pub, f"{where}.pub_results[{index}]", context)
         elif kind in _PUBS:
             metadata = dict(value.get("metadata") or ()).get("circuit_metadata")
-            arrays = dict(_content(value["data"], "DataBin")["fields"])
+            arrays = self._registers(_content(value["data"], "DataBin"), where)
             yield from self._pub(arrays, metadata, where, context)
-        elif kind in ("DataBin", "BitArray"):
-            arrays = dict(value["fields"]) if kind == "DataBin" else {"bits": node}
+        elif kind == "DataBin":
+            yield from self._pub(self._registers(value, where), None, where, context)
+        elif kind == "BitArray":
+            arrays = {"bits": self._unpacker.bit_array(value, where)}
             yield from self._pub(arrays, None, where, context)
         else:
             raise ValueError(f"{where} is a {kind!s:.60}, not counts. Save a sampler's result.")
@@ -89,7 +90,7 @@ class SavedResults:
     def _experiment(
         self, fields: dict[str, Any], where: str, context: dict[str, str]
     ) -> Iterator[Entry]:
-        header, counts = dict(fields.get("header") or ()), {}
+        header, counts = dict(fields.get("header") or ()), dict[str, int]()
         for outcome, count in dict(fields["data"]).get("counts", ()):
             counts[outcome] = counts.get(outcome, 0) + parse_count(count, f"{where}[{outcome!r}]")
         sizes = dict(header.get("creg_sizes") or ())
@@ -109,22 +110,56 @@ class SavedResults:
         context = context | {"shots": str(fields.get("shots"))}
         yield from self._circuits(experiment, sizes, total, header.get("metadata"), where, context)
 
-    def _pub(
-        self, encoded: dict[str, Any], metadata: Any, where: str, context: dict[str, str]
+    def _program(
+        self, fields: dict[str, Any], where: str, context: dict[str, str]
     ) -> Iterator[Entry]:
-        arrays = {
-            name: self._bit_array(_content(node, "BitArray"), where)
-            for name, node in encoded.items()
-            if isinstance(node, JsonObject) and dict(node).get("__type__") == "BitArray"
+        """The executor's result, which the runtime's client would turn into a sampler's."""
+        version, role = fields["schema_version"], fields.get("semantic_role")
+        compressed = _COMPRESSED.get(version.partition(".")[0])
+        if compressed is None or role != "sampler_v2":
+            raise ValueError(
+                f"{where} is no sampler's result in a known form ({role!s:.40}, {version:.20}). "
+                "Fetch it with job.result(), and save the get_counts() of each circuit."
+            )
+        processing = dict(fields["passthrough_data"])["post_processor"]
+        _warn_if_twirled(processing, where)
+        settings = dict(processing)
+        metadata = settings.get("circuits_metadata") or [None] * len(fields["data"])
+        if len(metadata) != len(fields["data"]):
+            raise TypeError("the metadata are not those of the circuits")
+        for index, item in enumerate(fields["data"]):
+            place = f"{where}.data[{index}]"
+            tensors = {
+                name: self._unpacker.tensor(dict(node), place, compressed=compressed)
+                for name, node in dict(item)["results"]
+            }
+            arrays = _untwirled(tensors, randomized=settings["twirling"])
+            if len(arrays) > 1 and not (self._register or own_register(arrays)):
+                fault = f"{place} has the registers {list(arrays)}, in no certain order. Name one "
+                raise ValueError(Message(fault, Remedy("as register", "with --register"), "."))
+            yield from self._pub(arrays, metadata[index], place, context)
+
+    def _registers(self, data_bin: dict[str, Any], where: str) -> dict[str, BitArray]:
+        nodes = dict(data_bin["fields"])
+        # A file's keys may have been sorted. The list of names keeps the registers' order.
+        names = dict.fromkeys([*data_bin.get("field_names", ()), *nodes])
+        return {
+            name: self._unpacker.bit_array(_content(node, "BitArray"), where)
+            for name in names
+            if isinstance(node := nodes[name], JsonObject) and ("__type__", "BitArray") in node
         }
+
+    def _pub(
+        self, arrays: dict[str, BitArray], metadata: Any, where: str, context: dict[str, str]
+    ) -> Iterator[Entry]:
         sizes = {name: array.num_bits for name, array in arrays.items()}
         # Registers are joined bit by bit, at a byte each.
         if len(arrays) > 1 and not (self._register or own_register(sizes)):
             bits = sum(array.size * array.num_shots * array.num_bits for array in arrays.values())
-            self._spend("bytes of measured bits", bits)
+            self._unpacker.spend(BYTES, bits)
         if (sample := next(iter(arrays.values()), None)) is not None:
-            self._spend("single shots", sample.size * sample.num_shots)
-            self._spend("circuits", sample.size)
+            self._unpacker.spend(SHOTS, sample.size * sample.num_shots)
+            self._unpacker.spend(CIRCUITS, sample.size)
         data = DataBin(**arrays)
         yield from self._circuits(data, sizes, sum(sizes.values()), metadata, where, context)
 
@@ -156,36 +191,36 @@ class SavedResults:
             outcomes = [(where, *pair) for pair in _tally(rows, weights, width)]
             yield Entry(None if label is None else str(label), where, outcomes, context)
 
-    def _bit_array(self, fields: dict[str, Any], where: str) -> BitArray:
-        packed = base64.b64decode(dict(fields["array"])["__value__"])
-        start = io.BytesIO(zlib.decompressobj().decompress(packed, _HEADER_BYTES))
-        npy.read_magic(start)
-        shape, fortran_order, dtype = npy.read_array_header_1_0(start)
-        if dtype != np.uint8 or min(shape, default=0) < 1:
-            raise ValueError(f"{where} holds no packed bits. Save it again.")
-        self._spend("bytes of measured bits", math.prod(shape))
-        size, stream = start.tell() + math.prod(shape), zlib.decompressobj()
-        content = stream.decompress(packed, size + 1)
-        if len(content) != size or not stream.eof:
-            raise ValueError(f"{where} has another size than it declares. Save it again.")
-        array = np.frombuffer(content, np.uint8, offset=start.tell())
-        array = array.reshape(shape, order="F" if fortran_order else "C")
-        return BitArray(array, fields["num_bits"])
-
-    def _spend(self, what: str, amount: int) -> None:
-        self._left[what] -= amount
-        if self._left[what] < 0:
-            raise ValueError(
-                f"it holds more than the limit of {self._limits[what]:,} {what}. Split it, or "
-                "save the counts of each circuit instead."
-            )
-
 
 def _content(node: JsonObject, kind: str) -> dict[str, Any]:
     fields = dict(node)
     if fields["__type__"] != kind:
         raise TypeError(f"no {kind}")
     return dict(fields["__value__"])
+
+
+def _untwirled(tensors: dict[str, np.ndarray], *, randomized: bool) -> dict[str, BitArray]:
+    """The registers without any flips. A first axis of randomizations joins that of the shots."""
+    arrays = {}
+    for name, bits in tensors.items():
+        if name.startswith(_FLIPS):
+            continue
+        if (flips := tensors.get(_FLIPS + name)) is not None:
+            bits ^= flips
+        if randomized:
+            bits = np.moveaxis(bits, 0, -3).reshape(*bits.shape[1:-2], -1, bits.shape[-1])
+        arrays[name] = BitArray.from_bool_array(bits, order="little")
+    return arrays
+
+
+def _warn_if_twirled(settings: Any, where: str) -> None:
+    leaves = settings.leaves() if isinstance(settings, JsonObject) else ()
+    if ("options.twirling.enable_measure", True) in leaves:
+        warn(
+            f"{where} was run with measurement twirling, so its counts have seen another detector "
+            "than one calibrated without. Calibrate from counts that were taken the same way.",
+            StaleCalibrationWarning,
+        )
 
 
 def _tally(rows: np.ndarray, weights: np.ndarray | None, width: int) -> list[tuple[str, int]]:

@@ -30,6 +30,8 @@ LONG = "basis,bitstring,count"
         f"name,{LONG}\nsum,ZZ,00,5\nsum,ZZ,01,7\nsum,XZ,00,4\nsum,XZ,10,1\nTotal,,,17\n",
         f"{LONG}\nZZ,00,5\n# ZZ,11,9\nZZ,01,7\nXZ,00,4\nXZ,10,1\n",
         json.dumps({"shots": 17, "labels": LABELS, "counts": COUNTS, "layout": {"0": 5, "1": 7}}),
+        '{"basis": "ＺＺ", "bits": "00", "count": 5}{"basis": "zz", "bits": "01", "count": 7}'
+        '{"basis": "XZ", "counts": {"00": 4, "10": 1}}',
         str(dict(zip(LABELS, COUNTS, strict=True))),
     ],
 )

@@ -15,12 +15,14 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.primitives import StatevectorSampler as Sampler
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import RuntimeEncoder
+from qiskit_ibm_runtime import RuntimeEncoder, SamplerV2
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qiskit_cremst import CountsFile, read_counts
-from qiskit_cremst.exceptions import FileFormatError
-from qiskit_cremst.formats import count_results
-from qiskit_cremst.formats.mthree_file import read_mthree_calibration
+from qiskit_cremst import CountsFile, read_counts, read_mthree_calibration
+from qiskit_cremst.exceptions import FileFormatError, StaleCalibrationWarning
+from qiskit_cremst.formats import packed_arrays
+
+from ..execution.stand_in import StandIn
 
 
 def encoded(result):
@@ -76,6 +78,43 @@ def test_the_bits_are_those_that_qiskit_counts(tmp_path_factory, width, seed):
     assert found.counts == (bits.get_counts(0), bits.get_counts(1))
 
 
+def test_sorted_keys_leave_the_registers_in_order(read):
+    result = Sampler().run([circuit("a")], shots=6).result()
+    text = json.dumps(result, cls=RuntimeEncoder, sort_keys=True)
+    assert read(text, labels=["ZZZZ"]).counts == ({"0111": 6},)
+
+
+def test_a_result_as_the_service_sends_it(read):
+    circuits = [circuit("cremst", basis=b, cremst_qubits=[7, 2, 5]) for b in ("XZZ", "001")]
+    service = StandIn(FakeManilaV2())
+    job = SamplerV2(service.backend).run(circuits, shots=64)
+    text, result = service.job_results(job.job_id()), job.result()
+    counts = tuple(pub.data.cremst.get_counts() for pub in result)
+    assert read(text) == CountsFile(("XZZ", "001"), counts, (7, 2, 5))
+    assert counts[0]["011"] > 40
+
+
+def from_the_executor(role="sampler_v2", version="v2.0", **registers):
+    """A result of ``[randomization, shot, bit]`` arrays. With three, it says it was twirled."""
+    results = {}
+    for name, bits in registers.items():
+        packed = np.packbits(bits, bitorder="little").tobytes()
+        data = base64.b64encode(zlib.compress(packed) if version == "v2.0" else packed).decode()
+        results[name] = {"data": data, "shape": np.shape(bits), "dtype": "bool"}
+    settings = {"twirling": True, "options": {"twirling": {"enable_measure": len(results) > 2}}}
+    header = {"schema_version": version, "semantic_role": role}
+    rest = {"data": [{"results": results}], "passthrough_data": {"post_processor": settings}}
+    return json.dumps(header | rest)
+
+
+@pytest.mark.parametrize("version", ["v1.1", "v2.0"])
+def test_the_flips_of_measurement_twirling_are_undone_and_named(read, version):
+    flips = {"measurement_flips.c": [[[0, 1, 1]], [[0, 0, 0]]]}
+    text = from_the_executor(version=version, c=[[[1, 1, 1]], [[1, 1, 0]]], d=[[[1]]] * 2, **flips)
+    with pytest.warns(StaleCalibrationWarning, match="measurement twirling"):
+        assert read(text, labels=["ZZZ"], register="c").counts == ({"001": 1, "011": 1},)
+
+
 def test_a_pub_with_several_parameter_sets_is_not_pooled(read):
     with pytest.raises(FileFormatError, match="3 sets of parameter values"):
         read(encoded(pub(BitArray(np.zeros((3, 5, 1), np.uint8), 2), basis="ZZ")))
@@ -110,6 +149,11 @@ def with_array(shape, content, dtype="|u1", num_bits=2):
         (with_array((300_000, 1, 1), bytes(300_000)), "limit of 200,000 circuits"),
         (with_array((1, 1), bytes(1)).replace("eJ", "AA"), "damaged"),
         ('{"__type__": "PrimitiveResult", "__value__": 5}', "damaged"),
+        (from_the_executor("estimator_v2", c=[[[1, 1]]]), "no sampler's result"),
+        (from_the_executor(version="v3.0", c=[[[1, 1]]]), "no sampler's result"),
+        (from_the_executor(c=[[[1]]], d=[[[1]]]), "no certain order"),
+        (from_the_executor(c=[[[1, 1]]]).replace("[1, 1, 2]", "[1, 9, 2]"), "another size"),
+        (from_the_executor(c=[[[1, 1]]]).replace("[1, 1, 2]", "[1, 9999999999, 2]"), "limit"),
         ('{"success": false, "results": []}', "failed job"),
         (encoded(SamplerPubResult(DataBin(evs=np.ones(1)))), "no measured bits"),
     ],
@@ -121,7 +165,7 @@ def test_bombs_and_damage_are_refused(read, text, message):
 
 
 def test_the_limits_hold_for_the_whole_file(read, monkeypatch):
-    monkeypatch.setattr(count_results, "MAX_RESULT_SHOTS", 5)
+    monkeypatch.setattr(packed_arrays, "MAX_RESULT_SHOTS", 5)
     assert read(encoded([pub(ONE, basis="ZZ")])).counts == ({"01": 3},)
     with pytest.raises(FileFormatError, match="limit of 5 single shots"):
         read(encoded([pub(ONE, basis="ZZ")] * 2))
