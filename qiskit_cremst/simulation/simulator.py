@@ -20,6 +20,7 @@ from qiskit_aer import AerJob, AerSimulator
 
 from ..arguments import check_choice, check_count
 from ..exceptions import ExecutionError
+from ..execution.options import configured
 from ..model import ReadoutModel
 from . import aer_circuits
 from .aer_noise import AerNoise
@@ -135,7 +136,10 @@ class ReadoutSimulator(AerSimulator):
                 "device_readout=False has no effect on a noise_model that you pass. Build that "
                 "noise model without readout errors instead."
             )
-        return super().from_backend(backend, model=on_top, **aer_options)
+        simulator = super().from_backend(backend, model=on_top, **aer_options)
+        # Previews and budgets in seconds need the device's pause between shots.
+        simulator._configuration.default_rep_delay = configured(backend, "default_rep_delay")
+        return simulator
 
     @property
     def model(self) -> ReadoutModel:

@@ -9,7 +9,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider import FakeArmonkV2, FakeManilaV2, FakeSherbrooke
 
-from qiskit_cremst.model import ReadoutModel
+from qiskit_cremst import ReadoutModel, preview_calibration
 from qiskit_cremst.simulation import ReadoutSimulator, flip_povm, iswap_povm, random_povm
 
 from .born import assert_follows, born, entangled, measured
@@ -76,3 +76,11 @@ def test_what_does_not_fit_the_device_is_refused():
         ReadoutSimulator.from_backend(device, MODEL, device_readout=False, noise_model=NoiseModel())
     with pytest.raises(ValueError, match=r"no gates .*'ry'.* Transpile"):
         ReadoutSimulator.from_backend(device, MODEL).run(measured(entangled(3)))
+
+
+def test_a_budget_in_seconds_buys_the_shots_that_it_does_on_the_device():
+    device = FakeManilaV2()
+    simulator = ReadoutSimulator.from_backend(device)
+    found, expected = (preview_calibration(b, [0, 3], qpu_seconds=60) for b in (simulator, device))
+    assert found.shots == pytest.approx(expected.shots, rel=0.1)
+    assert found.shots < 60 / device.configuration().default_rep_delay
