@@ -57,7 +57,7 @@ class PaperCalibration:
             ).model
         labels, counts = sampler.recorded()
         self._codes = np.array([[_LETTERS.index(c) for c in label[::-1]] for label in labels])
-        self._bytes = np.stack([own.array[:, ::-1].T for own in counts], axis=1)
+        self._bytes = np.stack([bits.array[:, ::-1].T for bits in counts], axis=1)
 
     def two_point(self, pair: Sequence[int]) -> ReadoutModel:
         """A pair's POVM, fitted on its own counts as if no other qubit existed."""

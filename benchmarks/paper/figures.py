@@ -47,9 +47,9 @@ def sweep(outcomes: Sequence[Outcome]) -> Figure:
     names = [case.name for case, _ in outcomes]
     strengths = list(map(noise_strength, names))
     for protocol in outcomes[0][1]:
-        own = [scores[protocol] for _, scores in outcomes]
-        _draw(left, protocol, strengths, [score.mse().mean() for score in own])
-        _draw(right, protocol, strengths, [score.infidelity().mean() for score in own])
+        by_case = [scores[protocol] for _, scores in outcomes]
+        _draw(left, protocol, strengths, [score.mse().mean() for score in by_case])
+        _draw(right, protocol, strengths, [score.infidelity().mean() for score in by_case])
     published = [(noise_strength(name), value) for name in names for value in MSE[name].values()]
     left.plot(*np.transpose(published), "k_", markersize=14, label="published")
     label = "mean iSWAP probability" if names[0] in ISWAP else "angle θ / π"
@@ -70,8 +70,8 @@ def ranked(outcomes: Sequence[Outcome]) -> Figure:
     for ax, (title, scores, single) in zip(figure.subplots(1, 3, sharey=True), panels, strict=True):
         errors = {name: score.mse(one_qubit=single).mean(axis=0) for name, score in scores.items()}
         order = np.argsort(errors["two-point"])
-        for name, own in errors.items():
-            _draw(ax, name, np.arange(len(own)), own[order], linestyle="none", markersize=2.5)
+        for name, mse in errors.items():
+            _draw(ax, name, np.arange(len(mse)), mse[order], linestyle="none", markersize=2.5)
         ax.set(title=title, xlabel="pair, by two-point MSE")
     figure.axes[0].set_ylabel("MSE")
     return _finish(figure)

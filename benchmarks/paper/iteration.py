@@ -24,13 +24,15 @@ def iterated_values(
     """
     width, bases = len(model.qubits), data[0].bases
     povm = np.array([reduce(np.kron, parts) for parts in product(*reversed(model.povms))])
-    rotations = (reduce(np.kron, [GATES[LETTERS.index(c)] for c in own[-width:]]) for own in bases)
+    rotations = (
+        reduce(np.kron, [GATES[LETTERS.index(c)] for c in basis[-width:]]) for basis in bases
+    )
     elements = np.concatenate([u.conj().T @ povm @ u for u in rotations]).reshape(-1, 4**width)
     counts = np.zeros((len(data), len(bases), 2**width))
-    for index, own in enumerate(data):
-        for row, mapping in zip(counts[index], own.counts, strict=True):
+    for index, data_set in enumerate(data):
+        for row, mapping in zip(counts[index], data_set.counts, strict=True):
             np.add.at(row, [int(key[-width:], 2) for key in mapping], list(mapping.values()))
-    matrices, frame = np.array([own.to_matrix() for own in observables]), elements.view(float)
+    matrices, frame = np.array([term.to_matrix() for term in observables]), elements.view(float)
     states, values = np.array([np.eye(2**width, dtype=complex)] * len(data)), []
     for step in range(1, max(steps) + 1):
         born = states.reshape(len(data), -1).view(float) @ frame.T

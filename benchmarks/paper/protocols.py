@@ -36,10 +36,10 @@ def paper_scores(
             mitigators = [Mitigator(detector, progress=False) for detector in detectors]
             for row, target in enumerate(case.targets):
                 data = plain_data(target, connected, case.scenario.shots_per_pair, mode, rng)
-                for own, mitigator in zip(values.values(), mitigators, strict=True):
-                    own[repetition, row, column] = mitigator.estimate(data, asked).values
+                for found, mitigator in zip(values.values(), mitigators, strict=True):
+                    found[repetition, row, column] = mitigator.estimate(data, asked).values
     exact = exact_values(case)
-    return {name: Score(own, exact, clusters) for name, own in values.items()}
+    return {name: Score(found, exact, clusters) for name, found in values.items()}
 
 
 def default_scores(case: Case, seeds: Sequence[int]) -> dict[str, Score]:
@@ -66,7 +66,7 @@ def default_scores(case: Case, seeds: Sequence[int]) -> dict[str, Score]:
                 found = mitigator.estimate(target.measure(qubits, bases, plan.shots, rng), asked)
                 values[name][repetition, row, group] = found.values.reshape(len(group), -1)
     exact = exact_values(case)
-    return {name: Score(own, exact, clusters) for name, own in values.items()}
+    return {name: Score(found, exact, clusters) for name, found in values.items()}
 
 
 def _detector(protocol: str, calibration: PaperCalibration, pair: tuple[int, int]) -> ReadoutModel:
@@ -89,10 +89,10 @@ def plain_data(
     target: Target, connected: list[int], shots: int, mode: PaperMode, rng: np.random.Generator
 ) -> PauliData:
     others = [qubit for qubit in target.neighbourhood(connected) if qubit not in connected]
-    own = list(product("XYZ", repeat=len(connected)))
-    drawn = rng.choice(list(mode.spectators), (len(own), len(others))).tolist()
-    bases = ["".join([*left, *right]) for left, right in zip(drawn, own, strict=True)]
-    return target.measure(connected + others, bases, [shots // len(own)] * len(own), rng)
+    settings = list(product("XYZ", repeat=len(connected)))
+    drawn = rng.choice(list(mode.spectators), (len(settings), len(others))).tolist()
+    bases = ["".join([*left, *right]) for left, right in zip(drawn, settings, strict=True)]
+    return target.measure(connected + others, bases, [shots // len(settings)] * len(settings), rng)
 
 
 def _empty(case: Case, seeds: Sequence[int]) -> np.ndarray:

@@ -37,8 +37,8 @@ class Score:
     def infidelity(self) -> np.ndarray:
         """``[repetition, pair]``: one minus the Uhlmann fidelity of the pair's two-qubit state."""
         found, true = (
-            (np.eye(4) + np.tensordot(own, _MATRICES, 1)).reshape(-1, 4, 4) / 4
-            for own in np.broadcast_arrays(self.values, self.exact)
+            (np.eye(4) + np.tensordot(paulis, _MATRICES, 1)).reshape(-1, 4, 4) / 4
+            for paulis in np.broadcast_arrays(self.values, self.exact)
         )
         fidelities = [
             state_fidelity(*both, validate=False) for both in zip(found, true, strict=True)

@@ -86,12 +86,12 @@ def _stopping(case: Case, seeds: Sequence[int]) -> dict[str, Score]:
     values = np.empty((len(names), len(seeds), *exact.shape))
     for repetition, rng in enumerate(map(np.random.default_rng, seeds)):
         for column, pair in enumerate(case.scenario.pairs):
-            own, shots = connected_cluster(case.model, pair), case.scenario.shots_per_pair
-            data = [plain_data(target, own, shots, PaperMode(), rng) for target in case.targets]
-            local = observables((own.index(pair[0]), own.index(pair[1])), len(own))
+            cluster, shots = connected_cluster(case.model, pair), case.scenario.shots_per_pair
+            data = [plain_data(target, cluster, shots, PaperMode(), rng) for target in case.targets]
+            local = observables((cluster.index(pair[0]), cluster.index(pair[1])), len(cluster))
             found = values[:, repetition, :, column]
-            found[:-1] = iterated_values(case.model.reduced(own), data, local, _STEPS)
+            found[:-1] = iterated_values(case.model.reduced(cluster), data, local, _STEPS)
             asked = observables(pair, case.scenario.num_qubits)
             found[-1] = [mitigator.estimate(counts, asked).values for counts in data]
     clusters = [case.model.clusters] * len(seeds)
-    return {name: Score(own, exact, clusters) for name, own in zip(names, values, strict=True)}
+    return {name: Score(rows, exact, clusters) for name, rows in zip(names, values, strict=True)}

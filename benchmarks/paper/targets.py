@@ -65,7 +65,7 @@ class Target:
             for place, column in enumerate(columns):
                 packed[-1 - column // 8] |= (outcomes >> place & 1) << column % 8
         rows = np.split(np.ascontiguousarray(packed.T), np.cumsum(shots)[:-1])
-        counts = [BitArray(own, len(qubits)) for own in rows]
+        counts = [BitArray(row, len(qubits)) for row in rows]
         return PauliData.from_counts(bases, counts, qubits=qubits)
 
     def _draw(self, chunk: int, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -92,9 +92,9 @@ class Target:
     def _povms(self) -> list[np.ndarray]:
         joint = []
         for chunk in self._chunks:
-            own = self._model.reduced(chunk)
-            assert list(own.qubits) == chunk
-            joint.append(np.array([reduce(np.kron, e) for e in product(*reversed(own.povms))]))
+            part = self._model.reduced(chunk)
+            assert list(part.qubits) == chunk
+            joint.append(np.array([reduce(np.kron, e) for e in product(*reversed(part.povms))]))
         return joint
 
     def _touched(self, qubits: Sequence[int]) -> list[int]:
