@@ -1,6 +1,7 @@
 """Run the tutorials, and fail if a cell does."""
 
 import argparse
+import os
 import sys
 import tempfile
 import time
@@ -29,8 +30,10 @@ def execute(notebook: nbformat.NotebookNode) -> None:
         record_timing=False,
         coalesce_streams=True,
     )
+    # With any backend but the kernel's, the pictures would be missing from the outputs.
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
     with tempfile.TemporaryDirectory() as directory:
-        client.execute(cwd=directory, cleanup_kc=True)
+        client.execute(cwd=directory, env=environment, cleanup_kc=True)
 
 
 def wrote_to_stderr(notebook: nbformat.NotebookNode) -> bool:
