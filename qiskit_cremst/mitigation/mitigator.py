@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,7 +11,7 @@ from qiskit.quantum_info import DensityMatrix
 from ..arguments import Seed, check_choice, check_count, check_qubits
 from ..calibration.drift import warn_if_foreign
 from ..calibration.result import Calibration
-from ..limits import MAX_SHOTS
+from ..limits import MAX_OBSERVABLES, MAX_SHOTS
 from ..model import ReadoutModel
 from .data import Measurements, PauliData, check_layout, measurements_of
 from .estimates import Correlations, Estimates
@@ -139,4 +140,9 @@ class Mitigator:
             raise ValueError(f"paulis must hold distinct letters of 'XYZ', not {paulis!r}.")
         if len(qubits) < 2:
             raise ValueError("Two-point correlators need at least two qubits. Name more.")
+        if (count := math.comb(len(qubits), 2) * len(letters) ** 2) > MAX_OBSERVABLES:
+            raise ValueError(
+                f"These are {count:,} correlators, past the limit of {MAX_OBSERVABLES:,} "
+                "observables. Name fewer qubits or paulis."
+            )
         return qubits, Sums.of(([term] for term in pair_terms(qubits, letters)), self._tiling)

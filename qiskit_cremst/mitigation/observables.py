@@ -12,10 +12,12 @@ from numbers import Number
 from typing import Any, TypeAlias
 
 import numpy as np
-from qiskit.primitives import ObservablesArray
+from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
+from ..arguments import at_most
 from ..core.local_operators import PROJECTOR_LETTERS, Term
+from ..limits import MAX_OBSERVABLES
 from .tiling import Tiling
 
 Observable: TypeAlias = str | Mapping[Any, complex] | Pauli | SparsePauliOp | SparseObservable
@@ -50,7 +52,8 @@ class Sums:
             observables = observables.sparse_observables_array().ravel()
         if isinstance(observables, _SINGLE) or not isinstance(observables, Iterable | PauliList):
             observables = [observables]
-        parsed = [_sparse_terms(observable) for observable in observables]
+        listed = at_most(observables, MAX_OBSERVABLES, "observables", "Pass fewer at a time.")
+        parsed = [_sparse_terms(observable) for observable in listed]
         if not parsed:
             raise ValueError("There are no observables. Pass at least one.")
         widths = frozenset(width for width, _ in parsed)
@@ -98,7 +101,7 @@ class Sums:
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Values that no state can fall below, and rise above."""
         row, term, coefficient = self._entries
-        least = np.array([-any(set(own) & set("XYZ") for _, own in term) for term in self.terms])
+        least = np.array([-any(set(part) & set("XYZ") for _, part in term) for term in self.terms])
         ends = np.sort([coefficient * least[term], coefficient], axis=0)
         low, high = (np.bincount(row, end, len(self.rows)) + self.constants for end in ends)
         return low, high
@@ -106,7 +109,7 @@ class Sums:
     @cached_property
     def _entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         flat = np.array(list(itertools.chain.from_iterable(self.rows)), float).reshape(-1, 2)
-        row = np.repeat(np.arange(len(self.rows)), [len(own) for own in self.rows])
+        row = np.repeat(np.arange(len(self.rows)), [len(entries) for entries in self.rows])
         return row, flat[:, 0].astype(int), flat[:, 1]
 
 
