@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.progress import track
 from ..core.shots import ShotTable
+from ..exceptions import Message, Remedy
 from ..model import ReadoutModel
 from .crosstalk.links import Edge
 from .crosstalk.survey import Survey
@@ -17,7 +18,9 @@ from .record import Link, Origin, Record
 from .tomography.basis import is_complete
 from .tomography.fit import ClusterTally, coherent_qubits, fit_detector, tally_clusters
 
+# More would not fit a warning of a few lines.
 _LINKS_NAMED = 4
+# Most real devices are a little overdispersed. From here on, error bars grow by over 70%.
 _NOTABLE_DISPERSION = 3
 
 
@@ -33,8 +36,8 @@ def fit_record(
         suggested = _in_qubit_order(survey.clusters(), qubits)
     else:
         columns = suggested = cluster_columns(options.clusters, qubits)
-        for own, cluster in zip(columns, _physical(columns, qubits), strict=True):
-            _check_complete(codes, own, cluster)
+        for group, cluster in zip(columns, _physical(columns, qubits), strict=True):
+            _check_complete(codes, group, cluster)
     clusters = _physical(columns, qubits)
 
     tallies = tally_clusters(table, codes, columns)
@@ -62,8 +65,9 @@ def fit_record(
         shots=int(table.shots.sum()),
         warnings=(),
         origin=origin,
+        scatter={qubits[column]: size for column, size in survey.scatter(columns).items()},
     )
-    notes = [*_link_warnings(record), *_fit_warnings(record, tallies, converged)]
+    notes = [*link_warnings(record), *fit_warnings(record, tallies, converged)]
     if not all(fits.converged for fits in survey.pair_fits):
         notes.append("Some pair fits did not converge, so their coefficients are approximate.")
     return replace(record, warnings=tuple(notes))
@@ -76,9 +80,21 @@ def links_of(
     cluster_of = {qubit: cluster for cluster in clusters for qubit in cluster}
     links = []
     for edge in edges:
-        low, high = sorted((qubits[edge.first], qubits[edge.second]))
-        kept = high in cluster_of[low]
-        links.append(Link((low, high), edge.size, edge.significance, edge.kind, kept))
+        ends = zip((qubits[edge.first], qubits[edge.second]), edge.shifts, strict=True)
+        (low, on_low), (high, on_high) = sorted(ends)
+        links.append(
+            Link(
+                qubits=(low, high),
+                size=edge.size,
+                significance=edge.significance,
+                kind=edge.kind,
+                kept=high in cluster_of[low],
+                uncertainty=edge.uncertainty,
+                covariance=edge.covariance,
+                shifts=(on_low, on_high),
+                could_be_drift=edge.could_be_drift,
+            )
+        )
     return tuple(links)
 
 
@@ -105,40 +121,63 @@ def _check_complete(codes: np.ndarray, columns: tuple[int, ...], qubits: tuple[i
         )
 
 
-def _link_warnings(record: Record) -> Iterable[str]:
+def link_warnings(record: Record) -> Iterable[str]:
+    """Which links are not mitigated, why, and how sure they are."""
     suggested = {qubit: cluster for cluster in record.suggested_clusters for qubit in cluster}
-    cut = [link for link in record.links if not link.kept]
-    unmeasured = [link for link in cut if link.qubits[1] in suggested[link.qubits[0]]]
+    unmeasured: list[Link] = []
+    separated: list[Link] = []
+    for link in record.links:
+        if not link.kept:
+            first, second = link.qubits
+            (unmeasured if second in suggested[first] else separated).append(link)
     if unmeasured:
         yield (
             "The preparations are not informationally complete on the clusters that "
-            f"{_name(unmeasured)} would form, so that crosstalk is not mitigated. Run a second "
-            "stage, or calibrate again, with clusters=calibration.suggested_clusters."
+            f"{_name(unmeasured)} would form. {_verdict(unmeasured)} Run a second stage, or "
+            "calibrate again, with clusters=calibration.suggested_clusters."
         )
-    if separated := [link for link in cut if link not in unmeasured]:
-        options = record.origin.options
-        if options["clusters"] is not None:
-            cause, remedy = "The given clusters cut", "Leave the clusters to be discovered."
-        elif options["clustering"] == "hierarchical":
-            cause, remedy = "The dendrogram cut", "Try clustering='statistical'."
-        else:
-            cause = f"The size cap (max_cluster_size={options['max_cluster_size']}) cut"
-            remedy = "Raise the cap if that size matters for your results."
-        yield f"{cause} {_name(separated)}. That crosstalk is real and not mitigated. {remedy}"
+    if separated:
+        cause, remedy = _cause_of_cuts(record, separated)
+        yield Message(cause, f" cut {_name(separated)}. {_verdict(separated)} ", remedy)
+
+
+def _cause_of_cuts(record: Record, links: Sequence[Link]) -> tuple[str, str]:
+    options = record.origin.options
+    if options["clusters"] is not None:
+        return "The given clusters", "Leave the clusters to be discovered."
+    if options["clustering"] == "hierarchical":
+        return "The dendrogram", "Try clustering='statistical'."
+    cap = options["max_cluster_size"]
+    cause = Message("The size cap (", Remedy.argument("max_cluster_size", cap), ")")
+    size = {qubit: len(cluster) for cluster in record.model.clusters for qubit in cluster}
+    if all(size[link.qubits[0]] + size[link.qubits[1]] > cap for link in links):
+        return cause, "Raise the cap if that size matters for your results."
+    return (
+        Message(cause, ", or too little data for larger clusters,"),
+        "Raise the cap or the shots if that size matters for your results.",
+    )
+
+
+def _verdict(links: Sequence[Link]) -> str:
+    doubtful = sum(link.could_be_drift for link in links)
+    fate = "not mitigated, and it widens the error bars of the terms that it touches."
+    if not doubtful:
+        return f"That crosstalk is real and {fate}"
+    which = "it" if doubtful == len(links) else f"{doubtful} of them"
+    return f"Drift during the calibration could explain {which}. The effect is {fate}"
 
 
 def _name(links: Sequence[Link]) -> str:
-    named = ", ".join(
-        f"{link.qubits} (size {link.size:.2g}, {link.significance:.0f}σ)"
-        for link in links[:_LINKS_NAMED]
-    )
+    named = ", ".join(f"{link.qubits} (size {link.describe()})" for link in links[:_LINKS_NAMED])
     rest = len(links) - _LINKS_NAMED
-    return f"the link{'s' * (len(links) > 1)} {named}" + (f" and {rest} smaller ones" * (rest > 0))
+    more = f" and {rest} smaller one{'s' * (rest > 1)}" * (rest > 0)
+    return f"the link{'s' * (len(links) > 1)} {named}{more}"
 
 
-def _fit_warnings(
+def fit_warnings(
     record: Record, tallies: Sequence[ClusterTally], converged: Sequence[bool]
 ) -> Iterable[str]:
+    """Dead qubits, unsteady clusters, and fits that did not converge."""
     clusters = record.model.clusters
     if dead := [qubit for qubit, overhead in record.shot_overheads.items() if overhead == np.inf]:
         yield (
@@ -151,8 +190,8 @@ def _fit_warnings(
     ]:
         yield (
             "Repeats of one preparation differ by more than shot noise on the clusters "
-            f"{unsteady}, through drift or crosstalk from outside. The calibration's share of the "
-            "error bars is widened to match."
+            f"{unsteady}, through drift or crosstalk from outside. The error bars are widened "
+            "to match."
         )
     if unfinished := [c for c, done in zip(clusters, converged, strict=True) if not done]:
         yield f"The detector fit did not converge on the clusters {unfinished}. Use more shots."

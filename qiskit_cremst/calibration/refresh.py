@@ -138,13 +138,13 @@ def fit_refresh(record: Record, table: ShotTable, codes: np.ndarray, *, progress
     news = [
         *_structure_warnings([link for link in links if link.qubits in new_pairs], apart),
         *conflict_warnings(list(_too_warm(record, fresh, tallies))),
-        *fitting._fit_warnings(fresh, tallies, converged),
+        *fitting.fit_warnings(fresh, tallies, converged),
     ]
     for note in news:
         warn(note, CalibrationWarning)
     first_links = tuple(link for link in links if link.qubits not in new_pairs)
     return replace(
-        fresh, warnings=(*news, *fitting._link_warnings(replace(fresh, links=first_links)))
+        fresh, warnings=(*news, *fitting.link_warnings(replace(fresh, links=first_links)))
     )
 
 

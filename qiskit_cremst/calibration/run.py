@@ -182,7 +182,7 @@ class CalibrationRun:
     def _second_stage(self) -> design.Stage:
         first = self.measured[0]
         survey = Survey(first.table, first.codes, self.options, self.progress)
-        clusters = survey.clusters()
+        clusters = survey.planned_clusters
         # Crosstalk looks coherent on a lone qubit, so test the largest groups that the data allow.
         tested = survey.clusters(first.codes)
         flags = coherent_qubits(tally_clusters(first.table, first.codes, tested))

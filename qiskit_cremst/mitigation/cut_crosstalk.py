@@ -26,7 +26,8 @@ def cut_variances(tiling: Tiling, sums: Sums, term_values: np.ndarray | None = N
         + \sum_t c_t^2 (1 - v_t^2) \sum_{i, j \in t} \kappa_{ij}^2 ,
         \qquad K_t = \sum_{i, j \in t} \kappa_{ij} .
 
-    :math:`\delta_i` is the change in qubit i's ⟨Z⟩ that its cluster does not explain, and
+    :math:`\delta_i` is the change in qubit i's ⟨Z⟩ that its cluster does not explain: its
+    scatter between the calibration's circuits, or its cut shifts if they are larger. And
     :math:`\kappa_{ij}` the covariance of Z on the ends of a cut link, both after mitigation. Joint
     flips raise every term that holds both qubits, so the κ add up before they are squared. A term
     with k projectors has :math:`\max(4^{-k}, v_t^2)` in place of the 1.
@@ -79,7 +80,8 @@ class _Leftover:
         ends = np.array([[column[qubit] for qubit in link.qubits] for link in cut], int)
         ends = ends.reshape(-1, 2)
         covariances, shifts = _parts(cut, ends, record.directed_coefficients)
-        squares = np.bincount(ends.ravel(), shifts.ravel() ** 2, len(column)).astype(float)
+        squares = np.bincount(ends.ravel(), shifts.ravel() ** 2, len(column))
+        squares = np.maximum(squares, [record.scatter.get(qubit, 0.0) ** 2 for qubit in column])
         if not squares.any() and not covariances.any():
             return cls(squares, ends[:0], covariances[:0])
         # Mitigation divides by a qubit's contrast. A dead qubit's terms are NaN in any case.

@@ -1,26 +1,12 @@
-"""From links or correlation coefficients to clusters of columns."""
+"""The paper's hierarchical clustering of the correlation coefficients."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 import scipy
 
-from .links import Edge
-
 Clusters = list[tuple[int, ...]]
 Allowed = Callable[[tuple[int, ...]], bool]
-
-
-def merge_edges(start: Clusters, edges: Iterable[Edge], allowed: Allowed) -> Clusters:
-    """Join the two ends of each edge in turn, where the joined cluster is allowed."""
-    cluster_of = {column: cluster for cluster in start for column in cluster}
-    for edge in edges:
-        first, second = cluster_of[edge.first], cluster_of[edge.second]
-        joined = tuple(sorted(first + second))
-        if first != second and allowed(joined):
-            for column in joined:
-                cluster_of[column] = joined
-    return sorted(set(cluster_of.values()))
 
 
 def linkage_tree(coefficients: np.ndarray, method: str) -> np.ndarray:

@@ -34,3 +34,14 @@ class Link:
     covariance: float | None = None
     shifts: tuple[float, float] | None = None
     could_be_drift: bool = False
+
+    def describe(self) -> str:
+        """The size, its uncertainty and the evidence, as text.
+
+        >>> Link((2, 6), 0.04241, 37.2, "preparation", True, uncertainty=0.0011).describe()
+        '0.0424 ± 0.0011, 37σ'
+        """
+        digits = 4 if self.size >= 0.001 else 5
+        spread = "" if self.uncertainty is None else f" ± {self.uncertainty:.{digits}f}"
+        doubt = ", could be drift" * self.could_be_drift
+        return f"{self.size:.{digits}f}{spread}, {self.significance:.0f}σ{doubt}"

@@ -1,173 +1,162 @@
-"""Statistical tests for readout crosstalk between two qubits.
+"""The links of one data set, each with its whole effect.
 
-Product states give independent outcomes unless two qubits share a detector, so the covariance
-within each circuit shows a link, whatever the other qubits do. It cannot show that one qubit's
-errors follow another's basis state; a test of each qubit's mean adds that.
+A covariance within circuits shows a link whatever the other qubits do. It cannot show that one
+qubit's errors follow another's state; the shifts of each qubit's mean add that.
 """
 
+from __future__ import annotations
+
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import scipy
 
+from ...core.pauli import kron_rows
+from .covariances import Measure, find_covariances
+from .covariances import significance as significance
 from .pair_tallies import PairTallies
+from .shifts import Shifts, find_shifts, sources_of
 
-# The chance of any false link on a whole device, shared between the two tests.
+# The chance of any false link on a whole device, shared between covariances and shifts.
 FALSE_LINK_RATE = 1e-3
-# With more, drift could pass for crosstalk: a model with a rate for each circuit explains anything.
-_MOST_SOURCES = 3
-_LARGEST_CONDITION = 6
-# A source must explain a qubit's mean this much better than any rival: a likelihood ratio of 1000.
-_LEAD_OVER_RIVALS = 2 * np.log(1000)
+# In a local Hamiltonian a qubit is in about this many terms for each that a given pair is in.
+_TERMS_PER_QUBIT = 4
+# A source whose preparation changes no more often than this could be in step with the jobs.
+_FEW_CHANGES = 3
+_NOTHING = Measure(0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
 class Edge:
-    """A link between two columns. The size is a probability, the significance in σ."""
+    """A link between two columns. `Link` documents the fields."""
 
     first: int
     second: int
     size: float
     significance: float
     kind: str
+    uncertainty: float
+    covariance: float
+    shifts: tuple[float, float]
+    could_be_drift: bool
 
 
-def find_edges(tallies: PairTallies) -> list[Edge]:
-    """Every significant link, the largest first."""
-    if tallies.width < 2:
-        return []
-    level = FALSE_LINK_RATE / (tallies.width * (tallies.width - 1))
-    edges = _covariance_edges(tallies, level)
-    for qubit, known in enumerate(_neighbourhoods(edges, tallies.width)):
-        edges += _mean_edges(tallies, qubit, known, level / 2)
-    strongest: dict[tuple[int, int], Edge] = {}
-    for edge in sorted(edges, key=lambda edge: -edge.size):
-        strongest.setdefault((edge.first, edge.second), edge)
-    return list(strongest.values())
+@dataclass(frozen=True, eq=False)
+class Crosstalk:
+    """The significant covariances by pair of columns, and the shifts by column."""
 
-
-def significance(statistic: float, freedom: float) -> float:
-    """A χ² value as a Gaussian's number of σ, by the signed root of the likelihood ratio."""
-    if statistic <= freedom or freedom <= 0:
-        return 0.0
-    return float(np.sqrt(statistic - freedom - freedom * np.log(statistic / freedom)))
-
-
-def _covariance_edges(tallies: PairTallies, level: float) -> list[Edge]:
-    shots, ones = tallies.shots[:, None], tallies.ones
-    rates, edges = ones / shots, []
-    spread = ones * (1 - rates)
-    for block in tallies.blocks():
-        # Given each circuit's marginals, the count of (1, 1) is hypergeometric.
-        excess = block.both - block.cell_sums(ones, rates)
-        variance = block.cell_sums(spread, spread / np.maximum(shots - 1, 1))
-        freedom = np.count_nonzero(variance, axis=(1, 2))
-        # Bennett's bound is the usual χ² for large counts, and stays valid for rare flips.
-        ratio = np.abs(excess) / np.where(variance > 0, variance, np.inf)
-        statistic = (2 * variance * ((1 + ratio) * np.log1p(ratio) - ratio)).sum(axis=(1, 2))
-        cell_shots = np.maximum(block.cell_sums(shots, np.ones((1, 1))), 1)
-        power = ((excess**2 - variance) / cell_shots).sum(axis=(1, 2)) / shots.sum()
-        for pair in np.flatnonzero(scipy.special.chdtrc(np.maximum(freedom, 1), statistic) < level):
-            first, second = int(block.first[pair]), int(block.second[pair])
-            size = float(np.sqrt(max(power[pair], 0)))
-            sigmas = significance(statistic[pair], freedom[pair])
-            edges.append(Edge(first, second, size, sigmas, "covariance"))
-    return edges
-
-
-def _neighbourhoods(edges: list[Edge], width: int) -> list[list[int]]:
-    """For each qubit, those whose preparation is known to matter: its component or neighbours."""
-    ends = np.array([(edge.first, edge.second) for edge in edges], int).reshape(-1, 2)
-    graph = scipy.sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(width, width))
-    component = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
-    neighbours: list[list[int]] = [[qubit] for qubit in range(width)]
-    for edge in sorted(edges, key=lambda edge: -edge.size):
-        neighbours[edge.first].append(edge.second)
-        neighbours[edge.second].append(edge.first)
-    members = [np.flatnonzero(component == label).tolist() for label in component]
-    return [
-        whole if len(whole) <= _LARGEST_CONDITION else near[:_LARGEST_CONDITION]
-        for whole, near in zip(members, neighbours, strict=True)
-    ]
-
-
-@dataclass(frozen=True)
-class _MeanModel:
-    """One qubit's rate of reading 1, free in each joint preparation of some qubits."""
-
-    rates: np.ndarray
-    cells: int
-    deviance: float
+    tallies: PairTallies
+    covariances: dict[tuple[int, int], Measure]
+    shifts: dict[int, Shifts]
 
     @classmethod
-    def fit(cls, tallies: PairTallies, qubit: int, given: list[int]) -> "_MeanModel":
-        keys = tallies.letters[:, given] @ len(tallies.alphabet) ** np.arange(len(given))
-        distinct, cell = np.unique(keys, return_inverse=True)
-        shots, ones = tallies.shots, tallies.ones[:, qubit]
-        rates = (np.bincount(cell, ones) / np.bincount(cell, shots))[cell]
-        deviance = sum(
-            np.sum(scipy.special.xlogy(seen, seen / np.maximum(shots * rate, 1e-300)))
-            for seen, rate in ((ones, rates), (shots - ones, 1 - rates))
+    def of(
+        cls, tallies: PairTallies, *, shifts: bool = True, false_links: float = FALSE_LINK_RATE
+    ) -> Crosstalk:
+        """Test all pairs, expecting at most ``false_links``; without ``shifts``, by covariance."""
+        width = tallies.width
+        level = false_links / max(width * (width - 1), 1)
+        covariances = find_covariances(tallies, level)
+        neighbours: list[list[int]] = [[] for _ in range(width)]
+        for first, second in sorted(covariances, key=lambda pair: -covariances[pair].significance):
+            neighbours[first].append(second)
+            neighbours[second].append(first)
+        columns = range(width if shifts else 0)
+        found = {column: find_shifts(tallies, column, neighbours, level / 2) for column in columns}
+        # A link that showed in one direction may have a weaker effect in the other.
+        late = set()
+        for column in columns:
+            for source in sorted(_sources(found[column]).difference(neighbours[column])):
+                neighbours[column].append(source)
+                if column not in _sources(found[source]):
+                    neighbours[source].append(column)
+                    late.add(source)
+        found |= {column: find_shifts(tallies, column, neighbours, level / 2) for column in late}
+        return cls(tallies, covariances, found)
+
+    @cached_property
+    def edges(self) -> list[Edge]:
+        """Every significant link, the largest first."""
+        pairs = set(self.covariances)
+        for column, shifts in self.shifts.items():
+            pairs |= {(min(column, other), max(column, other)) for other in _sources(shifts)}
+        return sorted((self._edge(*pair) for pair in sorted(pairs)), key=lambda edge: -edge.size)
+
+    @cached_property
+    def errors(self) -> dict[tuple[int, ...], float]:
+        """By set of columns, the squared error that goes if they share a cluster.
+
+        A covariance c biases the pair's ⟨ZZ⟩ by 4c, and a shift biases every term on its qubit.
+        """
+        errors: dict[tuple[int, ...], float] = {(e.first, e.second): 0.0 for e in self.edges}
+        for pair, covariance in self.covariances.items():
+            errors[pair] += 16 * covariance.square
+        for column, shifts in self.shifts.items():
+            for effect, measure in shifts.effects.items():
+                columns = tuple(sorted((column, *effect.sources)))
+                errors[columns] = errors.get(columns, 0.0) + _TERMS_PER_QUBIT * measure.square
+        return errors
+
+    def estimation_error(self, cluster: tuple[int, ...]) -> float:
+        """The squared error that fitting a cluster adds, in the units of `errors`.
+
+        It is the variance of its qubits' ⟨Z⟩ in a basis state, by least squares, from circuits
+        that vary by shot noise and by all that the cluster does not explain.
+        """
+        variances = np.zeros(len(self.tallies.shots))
+        for shifts in (self.shifts[column] for column in cluster):
+            outside = (m for e, m in shifts.effects.items() if not set(e.sources) <= set(cluster))
+            variances += shifts.shot_noise + shifts.scatter + sum(m.square for m in outside)
+        heights = self.tallies.bloch_vectors[2].T[list(cluster)]
+        design = kron_rows(list(np.stack([1 + heights, 1 - heights], axis=-1) / 2))
+        information = np.linalg.eigvalsh((design.T / variances) @ design)
+        return _TERMS_PER_QUBIT * np.mean(1 / information) if information[0] > 0 else np.inf
+
+    def _edge(self, first: int, second: int) -> Edge:
+        covariance = self.covariances.get((first, second), _NOTHING)
+        shifts = self._shift(first, second), self._shift(second, first)
+        parts = covariance, *shifts
+        square = sum(part.square for part in parts)
+        spread = math.sqrt(sum(part.variance for part in parts))
+        scatters = [self.shifts[end].scatter if self.shifts else 0.0 for end in (first, second)]
+        # Rates that drift together within a circuit give a covariance of up to τ₁τ₂/4.
+        real = covariance is not _NOTHING and 16 * covariance.square >= math.prod(scatters)
+        for shift, ends in zip(shifts, [(first, second), (second, first)], strict=True):
+            real |= shift.significance > 0 and self._is_steady(*ends)
+        return Edge(
+            first,
+            second,
+            size=math.sqrt(square),
+            significance=max(part.significance for part in parts),
+            kind="preparation" if covariance is _NOTHING else "covariance",
+            uncertainty=math.sqrt(square + spread) - math.sqrt(square),
+            covariance=math.sqrt(covariance.square),
+            shifts=(math.sqrt(shifts[0].square), math.sqrt(shifts[1].square)),
+            could_be_drift=not real,
         )
-        return cls(rates, len(distinct), 2 * float(deviance))
 
-    def scores(self, tallies: PairTallies, qubit: int) -> np.ndarray:
-        """``[candidate]``: about how much deviance each qubit's preparation would explain."""
-        shots, own = tallies.shots, tallies.indicators[:, qubit]
-        residual = tallies.ones[:, qubit] - shots * self.rates
-        variance = shots * self.rates * (1 - self.rates)
-        candidates = tallies.indicators.reshape(len(shots), -1)
-        sums, variances = np.split(np.r_[own.T * residual, own.T * variance] @ candidates, 2)
-        return (sums**2 / (variances + 1)).sum(axis=0).reshape(tallies.width, -1).sum(axis=1)
+    def _shift(self, column: int, source: int) -> Measure:
+        """All effects of a source on a column. Two sources share their joint effect equally."""
+        effects = self.shifts[column].effects if self.shifts else {}
+        shares = [(1 / len(e.sources), effects[e]) for e in effects if source in e.sources]
+        return Measure(
+            sum(share * measure.square for share, measure in shares),
+            sum(share**2 * measure.variance for share, measure in shares),
+            max((measure.significance for _, measure in shares), default=0.0),
+        )
 
-
-def _mean_edges(tallies: PairTallies, qubit: int, known: list[int], level: float) -> list[Edge]:
-    """Add sources while they matter, then keep those that matter given all the others."""
-    sources: list[int] = []
-    model = _MeanModel.fit(tallies, qubit, known)
-    while len(sources) < _MOST_SOURCES:
-        best, larger = _best_source(tallies, qubit, [*known, *sources], model, exclude=[])
-        freedom = larger.cells - model.cells
-        if (
-            not freedom
-            or scipy.special.chdtrc(freedom, max(model.deviance - larger.deviance, 0)) > level
-        ):
-            break
-        sources.append(best)
-        model = larger
-
-    # Drift between circuits shows as deviance that no preparation explains.
-    left_over = len(tallies.shots) - model.cells
-    drifts = left_over > 0 and scipy.special.chdtrc(left_over, max(model.deviance, 0)) < 0.01
-    dispersion = model.deviance / left_over if drifts else 1.0
-    edges = []
-    for source in sources:
-        given = [*known, *(other for other in sources if other != source)]
-        smaller = _MeanModel.fit(tallies, qubit, given)
-        freedom = model.cells - smaller.cells
-        statistic = (smaller.deviance - model.deviance) / dispersion
-        if not freedom or statistic <= freedom:
-            continue
-        if drifts:
-            chance = scipy.special.fdtrc(freedom, left_over, statistic / freedom)
-        else:
-            chance = scipy.special.chdtrc(freedom, statistic)
-        # In a hash family, another qubit shares most of the source's preparations.
-        rival = _best_source(tallies, qubit, given, smaller, exclude=[source])[1]
-        if chance > level or rival.deviance - model.deviance < _LEAD_OVER_RIVALS * dispersion:
-            continue
-        shift = np.average((model.rates - smaller.rates) ** 2, weights=tallies.shots)
-        size = float(2 * np.sqrt(shift * (1 - freedom / statistic)))
-        first, second = sorted((qubit, source))
-        edges.append(Edge(first, second, size, significance(statistic, freedom), "preparation"))
-    return edges
+    def _is_steady(self, column: int, source: int) -> bool:
+        """Whether the column was seen not to drift, while the source went back and forth."""
+        shifts = self.shifts[column]
+        changes = np.count_nonzero(np.diff(self.tallies.letters[:, source]))
+        return not shifts.scatter and not shifts.saturated and bool(changes > _FEW_CHANGES)
 
 
-def _best_source(
-    tallies: PairTallies, qubit: int, given: list[int], model: _MeanModel, exclude: list[int]
-) -> tuple[int, _MeanModel]:
-    """The qubit that explains most of what is left, and the model with it."""
-    scores = model.scores(tallies, qubit)
-    scores[[*given, *exclude]] = -1
-    best = int(scores.argmax())
-    return best, model if scores[best] < 0 else _MeanModel.fit(tallies, qubit, [*given, best])
+def find_edges(tallies: PairTallies, *, shifts: bool = True) -> list[Edge]:
+    """Every significant link, the largest first; without ``shifts``, by covariance alone."""
+    return Crosstalk.of(tallies, shifts=shifts).edges
+
+
+def _sources(shifts: Shifts) -> set[int]:
+    return sources_of(shifts.effects)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.pauli import digits
-from ..tomography.basis import features, is_complete, rotated_qubits, terms_within
-from ..tomography.likelihood import fit_povms, least_squares, povms_from_terms
+from ..tomography.basis import components_within, features, is_complete, rotated_qubits
+from ..tomography.likelihood import fit_povms, least_squares, povms_from_components
 from .coefficients import directed_coefficients
 from .pair_tallies import PairTallies
 
@@ -20,7 +20,7 @@ class PairTask:
 
     pairs: np.ndarray
     preparations: np.ndarray
-    terms: np.ndarray
+    components: np.ndarray
     counts: np.ndarray
 
 
@@ -53,19 +53,19 @@ def pair_tasks(tallies: PairTallies) -> Iterator[PairTask]:
         kinds = np.array([kind_of(occupied) for occupied in counts.sum(axis=2) > 0])
         for kind in np.unique(kinds[kinds >= 0]):
             members = np.flatnonzero(kinds == kind)
-            terms = terms_within(digits(kind, 2, 2).astype(bool))
+            components = components_within(digits(kind, 2, 2).astype(bool))
             for part in np.split(members, range(PAIRS_PER_TASK, len(members), PAIRS_PER_TASK)):
                 used = counts[part].any(axis=(0, 2))
-                yield PairTask(pairs[part], preparations[used], terms, counts[part][:, used])
+                yield PairTask(pairs[part], preparations[used], components, counts[part][:, used])
 
 
 def fit_pairs(task: PairTask, *, likelihood: bool, keep_povms: bool) -> PairFits:
     """Fit by maximum likelihood, or by least squares, whose POVMs need not be positive."""
-    design = features(task.preparations)[:, task.terms]
+    design = features(task.preparations)[:, task.components]
     if likelihood:
-        povms, converged = fit_povms(design, task.terms, task.counts, max_evaluations=1000)
+        povms, converged = fit_povms(design, task.components, task.counts, max_evaluations=1000)
     else:
-        povms = povms_from_terms(least_squares(design, task.counts), task.terms)
+        povms = povms_from_components(least_squares(design, task.counts), task.components)
         converged = np.ones(1, bool)
     coefficients = directed_coefficients(povms)
     return PairFits(

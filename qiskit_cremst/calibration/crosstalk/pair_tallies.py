@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...core.pauli import PREPARATION_VECTORS
 from ...core.shots import ShotTable
 
 # Small enough for the cache, and for single precision to count exactly.
@@ -56,6 +57,11 @@ class PairTallies:
     def indicators(self) -> np.ndarray:
         """``[circuit, qubit, L]``: 1 where a qubit has that preparation."""
         return np.eye(len(self.alphabet))[self.letters]
+
+    @cached_property
+    def bloch_vectors(self) -> np.ndarray:
+        """``[axis, circuit, qubit]``: x, y and z of each preparation."""
+        return np.ascontiguousarray(PREPARATION_VECTORS[self.alphabet, 1:].T[:, self.letters])
 
     def blocks(self) -> Iterator[PairBlock]:
         """All pairs, a few rows of the upper triangle at a time."""

@@ -41,9 +41,6 @@ def components_within(coherent: np.ndarray) -> np.ndarray:
     return ~(coherent_places(len(coherent)) & ~coherent).any(axis=1)
 
 
-terms_to_pauli, terms_within = component_paulis, components_within
-
-
 def coefficients_of(povm: np.ndarray) -> np.ndarray:
     """``[outcome, component]``: a POVM in these coordinates."""
     expansion = component_paulis(num_qubits(len(povm)))

@@ -1,4 +1,4 @@
-"""Which coherent terms of a detector the data support, and how strongly.
+"""Which coherent components of a detector the data support, and how strongly.
 
 A cluster of four qubits has 3,600 coherent parameters, most of them noise when fitted freely. They
 are tested and shrunk in groups: by their pattern of X and Y, and by how far the outcome lies from
@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from ...core.pauli import digits
-from .basis import coherent_places, features, rotated_qubits, terms_within
+from .basis import coherent_places, components_within, features, rotated_qubits
 
 FALSE_COHERENCE_RATE = 1e-3
 _FALSE_DISCOVERY_RATE = 0.25
@@ -26,12 +26,12 @@ _LEAST_SIGNAL = 0.05
 
 @dataclass(frozen=True)
 class Evidence:
-    """What one cluster's counts say about its coherent terms.
+    """What one cluster's counts say about its coherent components.
 
     Attributes:
         p_values: ``[qubit]``, against the hypothesis that the qubit is read out classically.
-        prior: ``[outcome, term]``, each term's likely variance; infinite for classical terms.
-        suspected: ``[outcome, term]``, the variance to allow for a term that is left out.
+        prior: ``[outcome, component]``, the likely variance; infinite for a classical component.
+        suspected: ``[outcome, component]``, the variance to allow for a component that is left out.
     """
 
     p_values: np.ndarray
@@ -40,10 +40,10 @@ class Evidence:
 
 
 def weigh_evidence(preparations: np.ndarray, counts: np.ndarray, dispersion: float) -> Evidence:
-    """Test the coherent terms, given counts ``[row, outcome]`` of distinct preparations."""
+    """Test the coherent components, given counts ``[row, outcome]`` of distinct preparations."""
     qubits, size = preparations.shape[1], counts.shape[1]
     places = coherent_places(qubits)
-    testable = terms_within(rotated_qubits(preparations))
+    testable = components_within(rotated_qubits(preparations))
     classical = ~places.any(axis=1)
     design, shots = features(preparations), counts.sum(axis=1)
     solver = np.zeros(design.shape[::-1])
@@ -88,7 +88,7 @@ def weigh_evidence(preparations: np.ndarray, counts: np.ndarray, dispersion: flo
 
 
 def select_coherent(p_values: np.ndarray) -> np.ndarray:
-    """``bool[qubit]``: which qubits of a device keep their coherent terms.
+    """``bool[qubit]``: which qubits of a device keep their coherent components.
 
     A classical device stays classical, but for the false-coherence rate. Once any qubit is
     clearly coherent, weaker evidence on the others is believed (Benjamini and Hochberg).

@@ -28,9 +28,6 @@ def povms_from_components(coefficients: np.ndarray, components: np.ndarray) -> n
     return entries.view(complex).reshape(*coefficients.shape[:-1], size, size)
 
 
-povms_from_terms = povms_from_components
-
-
 def least_squares(design: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Free coefficients ``[..., outcome, component]`` from counts ``[..., row, outcome]``."""
     shots = counts.sum(axis=-1)

@@ -11,11 +11,11 @@ from ...core.pauli import num_qubits, to_pauli
 from .basis import (
     Excited,
     coherent_places,
+    component_paulis,
+    components_within,
     features,
     preparation_shifts,
     rotated_qubits,
-    terms_to_pauli,
-    terms_within,
 )
 
 
@@ -30,9 +30,9 @@ class DetectorUncertainty:
         povm: The fit.
         preparations: ``[row, qubit]``, the distinct preparations.
         counts: ``[row, outcome]``, divided by the overdispersion if the device drifted.
-        prior: ``[outcome, term]``, the prior variances: infinite for a free term, 0 for one that
-            was left out.
-        omitted: ``[outcome, term]``, the variance to allow for the terms that were left out.
+        prior: ``[outcome, component]``, the prior variances: infinite for a free component, 0
+            for one that was left out.
+        omitted: ``[outcome, component]``, the variance to allow for those that were left out.
         excited: ``[qubit]``, the chance of starting in 1, which the fit took into account.
         excited_variances: ``[qubit]``, the variance of that chance.
     """
@@ -52,7 +52,7 @@ class DetectorUncertainty:
 
     def classical(self, povm: np.ndarray) -> DetectorUncertainty:
         """The uncertainty of the fit's diagonal, ``povm``, with no allowance for the rest."""
-        diagonal = terms_within(np.zeros(self.preparations.shape[1], bool))
+        diagonal = components_within(np.zeros(self.preparations.shape[1], bool))
         prior = np.where(diagonal, self.prior, 0)
         return replace(self, povm=povm, prior=prior, omitted=np.zeros_like(prior))
 
@@ -60,12 +60,12 @@ class DetectorUncertainty:
     def noise_floor(self) -> np.ndarray:
         """``[Pauli]``: the Fisher information per shot that mere noise in the fit feigns.
 
-        It counts the terms that are coherent on one qubit at most, as a dead qubit's would be.
+        It counts the components that are coherent on one qubit at most, as a dead qubit's would be.
         """
         places = coherent_places(self.preparations.shape[1])
         counted = self._kept & (places.sum(axis=1) <= 1)
         # A refreshed detector holds coherent parts that its own rows say nothing of.
-        counted &= terms_within(rotated_qubits(self.preparations))
+        counted &= components_within(rotated_qubits(self.preparations))
         design = features(self.preparations, self.excited)[:, counted]
         expansion = self._expansion[counted]
         solved = np.linalg.solve((design.T * self.shots) @ design, expansion)
@@ -86,11 +86,11 @@ class DetectorUncertainty:
         shared = (whitened @ self._roots.swapaxes(1, 2)).sum(axis=0) @ self._coupling
         whitened -= shared @ self._roots
         allowed = self.omitted.any(axis=0)
-        by_term = by_outcome @ self._expansion[allowed].T
-        by_term -= (self._omitted_shares[:, None, allowed] * by_term).sum(axis=0)
-        by_term *= np.sqrt(self.omitted[:, None, allowed])
+        by_component = by_outcome @ self._expansion[allowed].T
+        by_component -= (self._omitted_shares[:, None, allowed] * by_component).sum(axis=0)
+        by_component *= np.sqrt(self.omitted[:, None, allowed])
         by_qubit = np.tensordot(gradients, self._preparation_shifts, ((1, 2), (1, 2)))
-        return np.concatenate([*whitened, *by_term, by_qubit], axis=1)
+        return np.concatenate([*whitened, *by_component, by_qubit], axis=1)
 
     def variance(self, gradients: np.ndarray) -> np.ndarray:
         """The variance of ``Σ gradient · δm``, for gradients ``[b, outcome, Pauli]``."""
@@ -121,7 +121,7 @@ class DetectorUncertainty:
 
     @property
     def _expansion(self) -> np.ndarray:
-        return terms_to_pauli(num_qubits(len(self.povm)))
+        return component_paulis(num_qubits(len(self.povm)))
 
     @property
     def _kept(self) -> np.ndarray:
