@@ -89,7 +89,7 @@ class PrecisionWarning(CremstWarning):
 
 
 class AmbiguousFileWarning(CremstWarning):
-    """A counts file may hold several experiments, or more shots than were read from it."""
+    """A file may mean something else than what was read, such as several experiments."""
 
 
 class Remedy(NamedTuple):

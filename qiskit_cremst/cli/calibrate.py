@@ -11,9 +11,16 @@ from ..calibration.summary import as_text
 from ..limits import MAX_CLUSTER_SIZE
 from .devices import chosen_backend, print_dry_run
 from .files import check_archive_output, load_counts, save_archive
-from .flags import add_counts_reading, add_device, add_output, add_running, check_sources
+from .flags import (
+    add_budget,
+    add_counts_reading,
+    add_device,
+    add_output,
+    add_running,
+    check_sources,
+)
 from .messages import UsageError, report
-from .values import file_path, preparation_errors, qubit_list, seconds, shot_count
+from .values import file_path, preparation_errors, qubit_list
 
 SUMMARY = "measure a device's readout, or analyse counts, and save the calibration"
 HELP = """Find the clusters of correlated readout, fit each one's detector, and save the result.
@@ -83,22 +90,6 @@ def run(options: Namespace) -> None:
         print_dry_run(len(qubits), backend, f"at most {work}")
         return
     finish(calibrate(backend, qubits, **budget(options), **running(options), **fitting), options)
-
-
-def add_budget(parser: ArgumentParser, default: str) -> None:
-    """Declare the limits on what is measured. ``default`` says in words how many shots."""
-    parser.add_argument(
-        "--shots",
-        metavar="N",
-        type=shot_count,
-        help=f"the total over all circuits, such as 2e6 (default: {default})",
-    )
-    parser.add_argument(
-        "--qpu-seconds",
-        metavar="S",
-        type=seconds,
-        help="a budget of estimated QPU time, in place of the default shots",
-    )
 
 
 def budget(options: Namespace) -> dict[str, Any]:

@@ -54,7 +54,7 @@ def run(options: Namespace) -> None:
     exact = [_exact(ghz, observable.operator) for observable in observables]
 
     print(f"A GHZ state, measured with {sum(plan.shots):,} shots in {len(plan.bases)} bases:")
-    print(as_table(rows, exact))
+    print(as_table(rows, exact=exact))
     errors = np.array([(row.raw, row.mitigated) for row in rows]).T - exact
     raw, mitigated = np.sqrt(np.mean(errors**2, axis=1))
     print(f"Root-mean-square error: {raw:.4f} raw, {mitigated:.4f} mitigated.")

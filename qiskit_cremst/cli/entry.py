@@ -13,7 +13,7 @@ from qiskit.exceptions import QiskitError
 from ..calibration.summary import printable
 from ..exceptions import AnalysisError, ExecutionError
 from ..version import __version__
-from . import calibrate, demo, estimate, mitigate, plan, refresh, show
+from . import calibrate, demo, distribution, estimate, mitigate, plan, refresh, show
 from .messages import UsageError, report_error, reported_warnings
 
 _COMMANDS = {
@@ -24,6 +24,7 @@ _COMMANDS = {
     "estimate": estimate,
     "plan": plan,
     "mitigate": mitigate,
+    "distribution": distribution,
 }
 _FAILURES = (AnalysisError, ExecutionError, MemoryError, OSError, QiskitError, ValueError)
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace, _MutuallyExclusiveGroup
 from collections.abc import Mapping, Sequence
 
 from .messages import UsageError
-from .values import file_path, label_list, seed_number
+from .values import file_path, label_list, seconds, shot_count, whole_number
 
 # The sources of data that each flag applies to.
 _SOURCES: Mapping[str, Sequence[str]] = {
@@ -30,6 +30,22 @@ def add_device(parser: ArgumentParser, *, required: bool = True) -> _MutuallyExc
     return source
 
 
+def add_budget(parser: ArgumentParser, default: str) -> None:
+    """Declare the limits on what is measured. ``default`` says in words how many shots."""
+    parser.add_argument(
+        "--shots",
+        metavar="N",
+        type=shot_count,
+        help=f"the total over all circuits, such as 2e6 (default: {default})",
+    )
+    parser.add_argument(
+        "--qpu-seconds",
+        metavar="S",
+        type=seconds,
+        help="a budget of estimated QPU time, in place of the default shots",
+    )
+
+
 def add_running(parser: ArgumentParser) -> None:
     """Declare the flags of a command that submits jobs."""
     add = parser.add_argument
@@ -39,7 +55,7 @@ def add_running(parser: ArgumentParser) -> None:
         type=file_path,
         help="keep every job here, so that the same command resumes after a failure",
     )
-    add("--seed", metavar="N", type=seed_number, help="make a fake device's shots repeatable")
+    add("--seed", metavar="N", type=whole_number, help="make a fake device's shots repeatable")
     add(
         "--dry-run",
         action="store_true",

@@ -42,7 +42,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "data",
         metavar="DATA",
         type=file_path,
-        help="a JSON or CSV file of counts by basis, a saved result, or a saved PauliData",
+        help="JSON or CSV counts by basis, a saved result, a saved PauliData, or a checkpoint",
     )
     add_observables(parser)
     add(
@@ -82,10 +82,10 @@ def run(options: Namespace) -> None:
 
 def _load_data(options: Namespace, calibrated: tuple[int, ...] | None) -> PauliData:
     path = options.data
-    if is_archive(path):
+    if path.is_dir() or is_archive(path):
         if options.labels or options.plan or options.register:
             raise UsageError(f"{path} has its own labels. Drop --labels, --plan and --register.")
-        data = PauliData.load(path)
+        data = PauliData.from_checkpoint(path) if path.is_dir() else PauliData.load(path)
         check_same_qubits(path, data.qubits, options.qubits)
         return data
     planned = None if options.plan is None else read_plan(options.plan)

@@ -31,7 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     """Plan, and save."""
-    check_sources(options, only=["account"])
+    check_sources(options, only=["account", "qpu_seconds"])
     if (path := options.output) is None or path.suffix.lower() not in PLAN_FORMATS:
         raise UsageError(f"Name the output with -o, ending in {' or '.join(PLAN_FORMATS)}.")
     check_output(path, force=options.force, inputs=task_inputs(options))

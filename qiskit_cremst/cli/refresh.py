@@ -3,9 +3,9 @@
 from argparse import ArgumentParser, Namespace
 
 from ..calibration.result import Calibration
-from .calibrate import add_budget, budget, check_usage, finish, running
+from .calibrate import budget, check_usage, finish, running
 from .devices import chosen_backend, print_dry_run
-from .flags import add_device, add_output, add_running
+from .flags import add_budget, add_device, add_output, add_running
 from .values import file_path
 
 SUMMARY = "measure today's error rates for the clusters of an earlier calibration"

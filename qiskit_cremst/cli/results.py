@@ -8,7 +8,7 @@ from ..formats.archive import atomic_file
 from .files import FOREIGN_SUFFIXES, check_output
 from .flags import add_output
 from .messages import report
-from .tables import FORMATS, Row
+from .tables import FORMATS, OBSERVABLE, Row
 
 _FORMAT_BY_SUFFIX = {".csv": "csv", ".json": "json"} | dict.fromkeys(
     ("", ".txt", ".dat", ".log", ".out"), "table"
@@ -37,11 +37,11 @@ def check_results(options: Namespace, inputs: Iterable[Path | None]) -> None:
         )
 
 
-def write_results(rows: Sequence[Row], options: Namespace) -> None:
+def write_results(rows: Sequence[Row], options: Namespace, subject: str = OBSERVABLE) -> None:
     """Print or save."""
     path = options.output
     suffix = "" if path is None else path.suffix.lower()
-    text = FORMATS[options.format or _FORMAT_BY_SUFFIX[suffix]](rows)
+    text = FORMATS[options.format or _FORMAT_BY_SUFFIX[suffix]](rows, subject)
     if path is None:
         print(text, end="")
         return

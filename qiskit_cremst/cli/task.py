@@ -1,25 +1,31 @@
 """From a circuit file and observables to a plan, for ``cremst estimate`` and ``cremst plan``."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from decimal import ROUND_DOWN, Context
+from functools import partial
 from pathlib import Path
 
 from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 
+from ..execution.device import Device
+from ..execution.workload import affordable_shots
 from ..formats.circuit_files import read_circuit
+from ..limits import MAX_RUN_SHOTS
 from ..mitigation.data import final_places
 from ..mitigation.mitigator import DEFAULT_SHOTS, Mitigator
 from ..mitigation.plan import Plan
 from ..mitigation.tiling import abridge
 from .devices import chosen_backend
 from .files import load_detector
-from .messages import UsageError, reported_warnings
+from .flags import add_budget
+from .messages import UsageError, report, reported_warnings
 from .methods import FRAMED, add_method, make_mitigator
 from .observables import WrittenObservable, add_observables, given_observables
 from .placement import check_in_place, transpiled, warn_of_idle_qubits
-from .values import file_path, named_numbers, qubit_list, shot_count
+from .values import file_path, named_numbers, qubit_list
 
 
 @dataclass(frozen=True)
@@ -62,13 +68,7 @@ def add_task(parser: ArgumentParser) -> None:
         default={},
         help="a value for each of the circuit's parameters, such as theta=0.3,phi=-1",
     )
-    add(
-        "--shots",
-        metavar="N",
-        type=shot_count,
-        default=DEFAULT_SHOTS,
-        help=f"the total over all circuits, such as 2e5 (default: {DEFAULT_SHOTS:,})",
-    )
+    add_budget(parser, f"{DEFAULT_SHOTS:,}")
     add_method(parser, FRAMED)
 
 
@@ -98,11 +98,29 @@ def load_task(options: Namespace) -> Task:
         allowed = options.qubits or (None if detector is None else detector.qubits)
         circuit, places = transpiled(circuit, backend, allowed)
         observables = [observable.moved_to(places) for observable in observables]
+        if not options.quiet:
+            report(f"The circuit's qubits end on the physical qubits {places}.")
     support = sorted({qubit for observable in observables for qubit in observable.qubits})
     mitigator = make_mitigator(detector, support or [0], FRAMED, options)
+    plan_for = partial(mitigator.plan, [observable.operator for observable in observables])
     with reported_warnings([observable.text for observable in observables]):
-        plan = mitigator.plan([observable.operator for observable in observables], options.shots)
+        if options.qpu_seconds is None:
+            plan = plan_for(options.shots or DEFAULT_SHOTS)
+        else:
+            plan = _affordable_plan(plan_for, circuit, backend, options)
     return Task(circuit, observables, backend, mitigator, plan)
+
+
+def _affordable_plan(
+    plan_for: Callable[[int], Plan], circuit: QuantumCircuit, backend: BackendV2, options: Namespace
+) -> Plan:
+    """A plan within both limits. A long circuit gets fewer shots than a short one would."""
+    budget = options.qpu_seconds
+    shots = min(affordable_shots(budget, Device(backend)), options.shots or MAX_RUN_SHOTS)
+    while (seconds := (plan := plan_for(shots)).preview(backend, circuit).seconds or 0) > budget:
+        # With two digits, a device's daily changes seldom alter the plan that a checkpoint holds.
+        shots = int(Context(prec=2, rounding=ROUND_DOWN).create_decimal(shots * budget / seconds))
+    return plan
 
 
 def _bound(circuit: QuantumCircuit, values: Mapping[str, float]) -> QuantumCircuit:

@@ -50,10 +50,10 @@ def shot_count(text: str) -> int:
     )
 
 
-def seed_number(text: str) -> int:
-    """A seed, which NumPy takes only if it is not negative."""
+def whole_number(text: str) -> int:
+    """A seed or an index, neither of which can be negative."""
     if not text.strip().isdecimal():
-        raise ArgumentTypeError(f"{text!r} is not a seed. Use a whole number from 0 up.")
+        raise ArgumentTypeError(f"{text!r} is not a whole number from 0 up. Write it as 3.")
     return int(text)
 
 

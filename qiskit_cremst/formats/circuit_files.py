@@ -11,7 +11,7 @@ from typing import Any
 from qiskit import QuantumCircuit, qasm2, qasm3, qpy
 
 from ..arguments import check_qubits
-from ..exceptions import FileFormatError
+from ..exceptions import AmbiguousFileWarning, FileFormatError, warn
 from ..limits import MAX_COUNTS_FILE_BYTES, MAX_QUBIT_INDEX
 from .registers import QUBITS_KEY
 from .text_files import decode, read_bytes
@@ -31,6 +31,12 @@ def read_circuit(path: Path) -> QuantumCircuit:
         circuits = _parsed("QPY", lambda: qpy.load(io.BytesIO(content)))
         if len(circuits) != 1:
             raise ValueError(f"it holds {len(circuits):,} circuits. Save one in each file.")
+        if circuits[0].layout is None and _delay_units(circuits[0]) == {"dt"}:
+            warn(
+                f"The delays of {path} are taken in dt, since QPY can lose their unit. Save the "
+                "circuit as OpenQASM 3 if they were in another.",
+                AmbiguousFileWarning,
+            )
         return circuits[0]
     except ValueError as error:
         raise FileFormatError(f"Cannot read the circuit {path}: {error}") from None
@@ -38,6 +44,8 @@ def read_circuit(path: Path) -> QuantumCircuit:
 
 def plan_as_qpy(circuits: Sequence[QuantumCircuit]) -> bytes:
     """The circuits, whose metadata hold their ``basis``, ``shots`` and measured qubits."""
+    if lost := set().union(*map(_delay_units, circuits)) - {"dt", "expr"}:
+        raise ValueError(f"QPY can lose a delay's unit, here {min(lost)}. Write a .json file.")
     file = io.BytesIO()
     qpy.dump(list(circuits), file)
     return file.getvalue()
@@ -74,6 +82,12 @@ def read_plan(path: Path) -> tuple[list[str], tuple[int, ...]]:
         raise FileFormatError(
             f"{path} is no whole file from 'cremst plan' ({error!r:.80}). Check the path."
         ) from None
+
+
+def _delay_units(circuit: QuantumCircuit) -> set[str]:
+    units = {step.operation.unit for step in circuit.get_instructions("delay")}
+    branches = (step.operation for step in circuit.data if step.is_control_flow())
+    return units.union(*(_delay_units(block) for branch in branches for block in branch.blocks))
 
 
 def _from_qasm(text: str, folder: Path) -> QuantumCircuit:

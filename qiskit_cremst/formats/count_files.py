@@ -2,8 +2,9 @@
 
 import csv
 import json
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..arguments import at_most, check_count, check_qubits
@@ -12,7 +13,7 @@ from ..core.pauli import PREPARATION_LETTERS, SETTING_LETTERS
 from ..exceptions import FileFormatError, Message, Remedy
 from ..limits import MAX_CIRCUITS, MAX_COUNTS_FILE_BYTES, MAX_QUBITS
 from .archive import FilePath
-from .count_cells import restore
+from .count_cells import clean, restore
 from .count_entries import Content, Entry, check_one_experiment, check_totals, join_rows
 from .count_json import read_json
 from .count_tables import read_csv
@@ -71,11 +72,8 @@ def read_counts(
         raise TypeError(f"Pass a list of labels, such as [{labels!r}], not one string.")
     if labels is not None:
         labels = _checked(at_most(labels, MAX_CIRCUITS, "labels", "Split the data."), width)
-    try:
-        text = decode(read_bytes(Path(path), MAX_COUNTS_FILE_BYTES))
-        content, spreadsheet = _parse(text, Path(path).suffix.lower(), register)
-        if not content.entries:
-            raise ValueError("it holds no counts. Check the path.")
+    with _naming(path):
+        content, spreadsheet = _parse(Path(path), register)
         qubits = _named_qubits(content, width)
         circuits = join_rows(content.entries)
         _fill_in(labels, circuits)
@@ -86,9 +84,36 @@ def read_counts(
             raise ValueError(Message("it has other labels than those given. Drop ", _LABELS, "."))
         check_one_experiment(content.entries)
         check_totals(circuits)
-    except (csv.Error, RecursionError, ValueError) as error:
-        raise FileFormatError(Message(f"Cannot read {path}: ", error)) from None
     return CountsFile(checked, tuple(counts), qubits)
+
+
+def read_one_circuit(
+    path: Path, width: int | None, index: int | None, register: str | None
+) -> tuple[dict[str, int], tuple[int, ...] | None]:
+    """The Z counts of a file's only circuit, or of the one at an index, and any qubits it names."""
+    with _naming(path):
+        content, spreadsheet = _parse(path, register)
+        qubits, circuits = _named_qubits(content, width), join_rows(content.entries)
+        if (len(circuits) > 1) if index is None else (index >= len(circuits)):
+            raise ValueError(
+                f"it holds {len(circuits):,} circuits. Choose one with --index, from 0 up."
+            )
+        circuit = circuits[index or 0]
+        if circuit.label is not None and clean(circuit.label).upper().strip("Z"):
+            raise ValueError(
+                f"{circuit.where} has the label {circuit.label!r:.60}, but a distribution needs "
+                "counts that were measured in Z alone. Use 'cremst mitigate' for other bases."
+            )
+        if (width := len(qubits) if qubits else width) is None:
+            raise ValueError(
+                "it does not say which physical qubits its bits are. Add --circuit, or --qubits "
+                "with the rightmost bit first."
+            )
+        _, (counts,) = restore([replace(circuit, label="Z")], width, spreadsheet=spreadsheet)
+        # Only rows are joined, so only they could pool a sweep.
+        check_one_experiment([entry for entry in content.entries if entry.is_row])
+        check_totals([circuit])
+    return counts, qubits
 
 
 def has_bases(labels: Iterable[str]) -> bool:
@@ -103,15 +128,28 @@ def _checked(labels: Sequence[str], width: int | None) -> tuple[str, ...]:
     return format_labels(parse_preparations(labels, width), PREPARATION_LETTERS)
 
 
-def _parse(text: str, suffix: str, register: str | None) -> tuple[Content, bool]:
+@contextmanager
+def _naming(path: FilePath) -> Iterator[None]:
+    try:
+        yield
+    except (csv.Error, RecursionError, ValueError) as error:
+        raise FileFormatError(Message(f"Cannot read {path}: ", error)) from None
+
+
+def _parse(path: Path, register: str | None) -> tuple[Content, bool]:
     """The content, and whether it is a table that a spreadsheet may have saved."""
+    text, suffix = decode(read_bytes(path, MAX_COUNTS_FILE_BYTES)), path.suffix.lower()
+    content = None
     if suffix == ".json" or text.lstrip().startswith(("{", "[")):
         try:
-            return read_json(text, register), False
+            content = read_json(text, register)
         except json.JSONDecodeError as error:
             if suffix not in (".csv", ".tsv"):
                 raise ValueError(f"it is not valid JSON ({error}). Save it again.") from None
-    return read_csv(text), True
+    is_table = content is None
+    if not (content := content or read_csv(text)).entries:
+        raise ValueError("it holds no counts. Check the path.")
+    return content, is_table
 
 
 def _named_qubits(content: Content, width: int | None) -> tuple[int, ...] | None:

@@ -6,15 +6,14 @@ import sys
 import pytest
 
 from qiskit_cremst import __version__
+from qiskit_cremst.cli.entry import _parsers
 
 
 def test_version(cremst):
     assert cremst("--version") == (0, f"cremst {__version__}\n", "")
 
 
-@pytest.mark.parametrize(
-    "command", ["", "demo", "calibrate", "refresh", "show", "estimate", "plan", "mitigate"]
-)
+@pytest.mark.parametrize("command", ["", *_parsers()[1]])
 def test_help(cremst, command):
     code, out, _ = cremst(f"{command} --help")
     assert code == 0

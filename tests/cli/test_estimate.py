@@ -2,16 +2,20 @@
 
 import json
 import math
+import re
 from pathlib import Path
 from unittest.mock import Mock
 
 import pytest
 from qiskit import QuantumCircuit, qasm2, qasm3, qpy, transpile
 from qiskit.circuit import Parameter
+from qiskit.circuit.random import random_circuit
+from qiskit.quantum_info import Pauli, Statevector
 from qiskit_ibm_runtime import RuntimeEncoder
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_cremst import PauliData, ReadoutModel
+from qiskit_cremst.cli.placement import transpiled
 from qiskit_cremst.simulation import BlockSampler, ReadoutSimulator, flip_povm
 
 from .conftest import values
@@ -50,6 +54,7 @@ def lab(cremst, service):
     service.return_value.backend.return_value = ReadoutSimulator(LAB, seed_simulator=1)
     save(state(), "state.qpy")
     Path("far.qasm").write_text(FAR)
+    Path("slow.qasm").write_text('include "stdgates.inc"; qubit q; delay[650us] q; x q;')
 
 
 @pytest.mark.parametrize(
@@ -76,7 +81,8 @@ def test_a_checkpoint_and_saved_data_give_the_same_values(cremst, monkeypatch):
     first = values(cremst(f"{line} --save-data data.npz"))
     monkeypatch.setattr(ReadoutSimulator, "run", Mock(side_effect=AssertionError))
     assert values(cremst(line)) == first
-    assert values(cremst(f"mitigate lab.cal data.npz {TERMS} --format json")) == first
+    for kept in ("data.npz", "run"):
+        assert values(cremst(f"mitigate lab.cal {kept} {TERMS} --format json")) == first
 
 
 def test_paid_shots_survive_a_failed_analysis(cremst, monkeypatch, tmp_path):
@@ -92,6 +98,36 @@ def test_a_dry_run_tells_the_time_and_writes_nothing(cremst):
     code, out, _ = cremst(line)
     assert (code, set(Path().iterdir())) == (0, before)
     assert "QPU time" in out
+
+
+def test_a_budget_in_seconds_counts_the_circuits_duration(cremst):
+    out = cremst("estimate slow.qasm Z0 --fake manila --qpu-seconds 22 --dry-run").out
+    # A job takes 2 s and a shot 0.35 ms. All but the reference circuits add the delay.
+    shots = int(re.search(r"([\d,]+) shots", out)[1].replace(",", ""))
+    assert 20 / 1e-3 < shots < 20 / 0.65e-3
+    assert re.search("about 2[0-2] s of QPU time", out)
+
+
+def test_the_doubtful_unit_of_a_delay_in_qpy_is_named(cremst):
+    circuit = QuantumCircuit(1, 1)
+    with circuit.if_test((0, 1)):
+        circuit.delay(160, 0)
+    save(circuit, "waits.qpy")
+    assert "taken in dt" in cremst("plan waits.qpy Z0 -o p.json").err
+
+
+@pytest.mark.parametrize("qubits", [None, (4, 2, 3), (1, 2, 3, 4), (0, 4, 3, 2)])
+def test_transpiling_keeps_the_state_on_the_allowed_qubits(qubits):
+    circuit = random_circuit(3, 5, max_operands=2, seed=len(qubits or ()))
+    circuit.swap(0, 2)
+    state = Statevector(circuit)
+    circuit.measure_all()
+    placed, places = transpiled(circuit, FakeManilaV2(), qubits)
+    assert set(places) <= set(qubits or range(5))
+    for letters in ("XYZ", "ZZX", "YIX"):
+        moved = Pauli(letters).apply_layout(places, 5)
+        found = Statevector(placed).expectation_value(moved)
+        assert found == pytest.approx(state.expectation_value(Pauli(letters)), abs=1e-6)
 
 
 @pytest.mark.parametrize("flags", ["", "--qubits 4,2,3"])
@@ -183,6 +219,8 @@ def test_a_bad_circuit_file(cremst, service, text, message):
         (f"{PAID} --shots 1e12", 1, "limit"),
         ("estimate far.qasm Z0 --transpile --fake manila --qubits 0,1", 1, "do not fit"),
         ("plan far.qasm Z0 --transpile -o p.qpy", 2, "needs a device"),
+        ("plan far.qasm Z0 --qpu-seconds 9 -o p.qpy", 2, "only with --fake or --ibm"),
+        ("plan slow.qasm Z0 -o p.qpy", 1, "delay's unit"),
         ("plan state.qpy Z5 -o p.xlsx", 2, ".qpy or .json"),
         ("plan state.qpy Z5 -o state.qpy --force", 1, "would destroy"),
     ],
