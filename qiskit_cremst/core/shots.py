@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -76,11 +75,6 @@ class ShotTable:
         rows, offsets = self.per_row(kept), np.cumsum([0, *np.diff(self.offsets)[kept]])
         weights = None if self.weights is None else self.weights[rows]
         return ShotTable(self.packed.compress(rows, axis=1), weights, offsets, self.width)
-
-    @cached_property
-    def checksum(self) -> int:
-        """A number that follows from the rows, and almost surely differs for other ones."""
-        return zlib.crc32(self.row_weights.tobytes(), zlib.crc32(self.packed.tobytes()))
 
     def per_row(self, per_circuit: np.ndarray) -> np.ndarray:
         """Each circuit's entry, repeated for its rows."""

@@ -20,7 +20,7 @@ import numpy as np
 from ....calibration.tomography.response import Response
 from ....core.cache import Cache
 from ....core.local_operators import eigenvalues, likely_squares, pauli_expansion
-from ....core.pauli import PHASE, pauli_weights, plain_basis
+from ....core.pauli import PHASE, pauli_weights, plain_basis, rotations
 from ....core.rows import distinct_rows
 
 # Shots enter the duals rounded to half octaves. That costs under 1% in variance, leaves the duals
@@ -61,6 +61,10 @@ class ClusterView:
         return self.response.whitened(self.settings)
 
     @cached_property
+    def rotations(self) -> tuple[np.ndarray, np.ndarray]:
+        return rotations(self.settings)
+
+    @cached_property
     def blind(self) -> np.ndarray:
         """``[Pauli, b]``: the directions that would stay unseen with every plain setting added."""
         return self.response.blind_directions(self.settings)
@@ -72,7 +76,7 @@ class ClusterView:
 
     def visible(self, vectors: np.ndarray) -> np.ndarray:
         """Pauli vectors ``[..., Pauli]`` without their blind part."""
-        return vectors - vectors @ self.blind @ self.blind.T
+        return vectors - vectors @ self.blind @ self.blind.T if self.blind.size else vectors
 
     def target(self, letters: str) -> np.ndarray:
         """The visible part of a factor, scaled as if the whole had unit norm."""

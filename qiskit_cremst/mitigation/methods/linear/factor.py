@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from ....calibration.tomography.basis import coherent_places
-from ....core.pauli import pauli_weights, rotations, walsh
+from ....core.pauli import pauli_weights, walsh
 from .cluster_view import ClusterView
 
 
@@ -44,7 +44,7 @@ class Factor:
         response = self.view.response
         if self.shots is not None:
             state = self.view.state_estimate(self.shots, frequencies)
-            source, sign = self._rotations
+            source, sign = self.view.rotations
             return self.dual.T @ (state.take(source, axis=1) * sign)
         gradients = np.zeros((len(frequencies), response.size, response.size**2))
         z_values = frequencies @ (response.inverse_assignment.T @ walsh(response.qubits))
@@ -67,11 +67,7 @@ class Factor:
             coherent = coherent_places(response.qubits).any(axis=1)
             return max(float((by_setting @ (prior * coherent)).max()), 0)
         left_open = self.view.state_covariance(self.shots).diagonal() ** 2 / prior
-        return max(float(np.sum(by_setting * left_open[self._rotations[0]])), 0)
-
-    @cached_property
-    def _rotations(self) -> tuple[np.ndarray, np.ndarray]:
-        return rotations(self.view.settings)
+        return max(float(np.sum(by_setting * left_open[self.view.rotations[0]])), 0)
 
 
 def room_for_unmeasured(value: np.ndarray | float, other_weight: np.ndarray | int) -> np.ndarray:

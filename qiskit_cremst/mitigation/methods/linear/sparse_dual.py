@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ....core.cache import Cache
 from ....core.local_operators import Term, natural_setting
 from ....core.pauli import BASIS_LETTERS, digits, is_flipped, plain_basis
 from ....core.rows import distinct_rows, find_rows
@@ -41,6 +42,8 @@ _LIGHT, _PRICE_OF_DROPPING, _NEGLIGIBLE = 1e-2, 1.05, 1e-5
 _DRAWS = 2**16
 # The scatter of so many sampled settings gives their error to within 1 / sqrt(2 * 32), an eighth.
 LEAST_SAMPLE = 32
+# A cluster of four takes 6 MB under all its settings, and neighbouring terms share their clusters.
+_CANDIDATES_KEPT = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +65,8 @@ def sparse_dual(tiling: Tiling, index: int, letters: str, anchor: np.ndarray) ->
     """A factor's dual with the least summed amplitude; among equals, the nearest to ``anchor``."""
 
     def solve() -> SparseDual:
-        view = tiling.derived.get((ClusterView, index), lambda: _candidates(tiling, index))
-        return _reweighted(view, letters, anchor)
+        views = tiling.derived.get(_candidates, lambda: Cache(_CANDIDATES_KEPT))
+        return _reweighted(views.get(index, lambda: _candidates(tiling, index)), letters, anchor)
 
     return tiling.derived.get((SparseDual, index, letters, anchor.tobytes()), solve)
 

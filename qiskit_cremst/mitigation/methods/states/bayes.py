@@ -42,7 +42,7 @@ class _Posteriors(States):
         return failed, detail, {"r_hat": max(r_hats), "effective_draws": min(draws)}
 
     def _fit(self, block: Block, likelihood: state_fit.Likelihood) -> Posterior:
-        return sample_posterior(likelihood, self.generator(1, *block))
+        return sample_posterior(likelihood, self.generator(np.array(block), likelihood.counts))
 
 
 class _PosteriorEstimation(StateEstimation):

@@ -71,8 +71,9 @@ class StateEstimation(ModelEstimation):
 
         All blocks share a replicate's shots, which keeps the covariance between their terms.
         """
-        rng, table = self._states.generator(0), self._states.table
-        responses, counts, replicates = self._tiling.responses, table.row_weights, []
+        table, responses = self._states.table, self._tiling.responses
+        counts, replicates = table.row_weights, []
+        rng = self._states.generator(table.packed, counts)
         clusters = sorted({index for block in self._by_block for index in block})
         for _ in self._track(range(self.replicates), description="Error bars"):
             redrawn = replace(table, weights=counts + self.step * (rng.poisson(counts) - counts))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -70,12 +71,12 @@ class States:
             self._fits[block] = self._fit(block, self.likelihood(block, self.table, {}))
         return self._fits[block]
 
-    def generator(self, *purpose: int) -> np.random.Generator:
+    def generator(self, *data: np.ndarray) -> np.random.Generator:
         """Random numbers that are the same for the same seed and data.
 
         Without the data in it, one seed would give every data set the same Monte Carlo error.
         """
-        return np.random.default_rng([self.seed, self.table.checksum, *purpose])
+        return np.random.default_rng([self.seed, *(zlib.crc32(part.tobytes()) for part in data)])
 
     def diagnose(
         self, terms: dict[Block, list[Term]], users: Callable[[set[Block]], Iterable[int]]
