@@ -7,6 +7,10 @@ log-likelihood of `state_fit` and d the dimension, the chains sample :math:`e^{-
 
 .. math::
     E(L) = \operatorname{tr}(L L^\dagger) - \sum_{i=0}^{d-1} (2d - 2i - 1) \log L_{ii} - \ell .
+
+The trace t then follows a Gamma(d²) distribution, independently of the state. Where t is small the
+posterior is narrow in L, and a chain that gets there sticks. So small states get the further energy
+:math:`(K / d^2 - 1)(t - d^2 \log t)`, which narrows t to a Gamma(K) and leaves the state as it is.
 """
 
 from dataclasses import dataclass
@@ -22,6 +26,8 @@ from .state_fit import LEAST_PROBABILITY, Likelihood, fit_state, pauli_vectors
 # 2,400 draws put the mean within a few percent of the posterior's width.
 _CHAINS, _WARM_UP, _DRAWS, _LEAPS = 16, 40, 150, 6
 _TARGET_ACCEPTANCE = 0.8
+# K, which three qubits have of themselves. The posterior's width in L then varies by 1 / (2 √K), 6%.
+_LEAST_TRACE_SHAPE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +65,7 @@ class _Energy:
         values, vectors = np.linalg.eigh(from_pauli(fit) / self.size)
         self.basis = vectors[:, ::-1]
         self.powers = 2 * np.arange(self.size, 0, -1) - 1
+        self.stiffness = max(_LEAST_TRACE_SHAPE / self.size**2 - 1, 0)
         self.below = np.tri(self.size, k=-1, dtype=bool)
         lifted = np.maximum(values[::-1], 0) + 1 / likelihood.counts.sum()
         self.start = np.diag(self.size * np.sqrt(lifted)).ravel()
@@ -76,10 +83,12 @@ class _Energy:
         probabilities = np.maximum(self.likelihood.probabilities(vectors), LEAST_PROBABILITY)
         force = self.basis.conj().T @ self.likelihood.force(vectors, probabilities, traces) @ roots
         gradient = force.real * ~self.below.T + (force.imag * self.below).swapaxes(1, 2)
-        gradient = gradient.reshape(points.shape) + 2 * points
+        inwards = 1 + self.stiffness * (1 - self.size**2 / traces)
+        gradient = gradient.reshape(points.shape) + 2 * inwards * points
         diagonal = points[:, :: self.size + 1]
         gradient[:, :: self.size + 1] -= self.powers / diagonal
         energy = traces[:, 0] - np.log(np.abs(diagonal)) @ self.powers
+        energy += self.stiffness * (traces - self.size**2 * np.log(traces))[:, 0]
         energy -= np.log(probabilities / self.reference) @ self.likelihood.counts
         return np.where((diagonal > 0).all(axis=1), energy, np.inf), gradient
 
