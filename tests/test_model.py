@@ -1,12 +1,18 @@
+import json
 import pickle
+import tracemalloc
+from functools import reduce
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from qiskit.quantum_info import DensityMatrix, random_density_matrix
 from qiskit_experiments.data_processing import CorrelatedReadoutMitigator, LocalReadoutMitigator
+from qiskit_experiments.framework import ExperimentDecoder, ExperimentEncoder
 
-from qiskit_cremst import ReadoutModel
+from qiskit_cremst import Mitigator, PauliData, ReadoutModel
+from qiskit_cremst.exceptions import FileFormatError
 from qiskit_cremst.simulation import coherent_povm, flip_povm, random_povm
 
 from .reference import SCATTERED
@@ -29,6 +35,7 @@ IDEAL = flip_povm(0, 0)
         ([(0,)], [[[[1, 0.1], [0, 0]], [[0, -0.1], [0, 1]]]], "Hermitian"),
         ([(0,)], [[[[1, 0.2], [0.2, 0]], [[0, -0.2], [-0.2, 1]]]], "negative eigenvalue"),
         ([(0,)], [[[[1.1, 0], [0, 0]], [[-0.1, 0], [0, 1]]]], "negative eigenvalue"),
+        ([(0,)], [FLIPS.T], "first index must be the outcome"),
         ([range(9)], [None], "limit"),
     ],
 )
@@ -99,3 +106,41 @@ def test_bad_matrices_are_refused():
         ReadoutModel.from_assignment_matrices([FLIPS], [0, 1])
     with pytest.raises(TypeError, match="from_assignment_matrices"):
         ReadoutModel.from_mitigator(object())
+
+
+def test_a_classical_cluster_of_eight_never_becomes_a_full_povm():
+    matrix = reduce(np.kron, [OTHER, *[FLIPS] * 7])
+    data = PauliData.from_counts(["Z" * 8], [{"00000000": 55, "10000000": 45}])
+    tracemalloc.start()
+    try:
+        model = ReadoutModel.from_assignment_matrices([matrix])
+        model = pickle.loads(pickle.dumps(model.classical().reduced(range(8))))
+        last = model.factorized().assignment_matrices[7]
+        result = Mitigator(model, "linear").estimate(data, "ZIIIIIII")
+        assert result.stds > 0
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 256**3
+    assert last == pytest.approx(OTHER)
+    assert result.values == pytest.approx([0], abs=1e-9)
+
+
+def test_an_assignment_matrix_reduces_as_its_povm_does():
+    coherent = ReadoutModel([(7, 2, 5)], [random_povm(3, 0.5, seed=3)])
+    diagonal = ReadoutModel([(7, 2, 5)], [coherent.povms[0] * np.eye(8)])
+    assert diagonal == ReadoutModel([(7, 2, 5)], coherent.assignment_matrices)
+    assert np.allclose(diagonal.povms[0], coherent.povms[0] * np.eye(8))
+    ours, theirs = (m.reduced([5, 7], environment={2: "1"}) for m in (diagonal, coherent))
+    assert np.allclose(ours.assignment_matrices, theirs.assignment_matrices)
+
+
+def test_the_json_form():
+    text = (Path(__file__).parent / "samples" / "model_v2.json").read_text()
+    model = json.loads(text, cls=ExperimentDecoder)
+    assert model.clusters == ((5,), (2,))
+    assert np.array_equal(model.assignment_matrices[0], FLIPS)
+    assert np.allclose(model.povms[1], coherent_povm(1, 0.3))
+    assert json.loads(json.dumps(model, cls=ExperimentEncoder), cls=ExperimentDecoder) == model
+    with pytest.raises(FileFormatError, match="newer"):
+        ReadoutModel.__json_decode__(model.__json_encode__() | {"version": 3})

@@ -10,6 +10,7 @@ from scipy.optimize import rosen, rosen_der
 
 from qiskit_cremst import Calibration, Mitigator, ReadoutModel
 from qiskit_cremst.core.lbfgs import minimise
+from qiskit_cremst.mitigation.methods.states import state_fit
 from qiskit_cremst.simulation import coherent_povm, flip_povm, random_povm
 
 from ..reference import (
@@ -62,6 +63,17 @@ def test_the_state_fit_is_as_likely_as_the_r_rho_r_iteration(rank):
     )
     assert ours == pytest.approx(theirs, abs=0.01)
     assert np.abs(found - state).max() < 2e-3
+
+
+@pytest.mark.parametrize("occupancy", [0.05, 0.9])
+def test_the_likelihood_s_gradient_with_few_and_with_many_occupied_cells(occupancy):
+    rng = np.random.default_rng(0)
+    responses = [rng.random((6, 4)), rng.random((50, 256))]
+    cells = np.flatnonzero(rng.random(300) < occupancy)
+    counts, vector = rng.integers(1, 9, len(cells)).astype(float), rng.random(1024)
+    rows = np.kron(*responses)[cells]
+    found = state_fit.Likelihood(responses, cells, counts).gradient(vector)
+    assert found == pytest.approx(counts / (rows @ vector) @ rows)
 
 
 def test_the_detector_fit_is_as_likely_as_fiurasek_s_iteration():
@@ -128,3 +140,10 @@ def test_the_bayesian_mean_is_that_of_weighted_draws_from_the_prior():
     expected = np.average(states, axis=0, weights=weights)
     assert np.abs(Mitigator(model, "bayes").state(data, [0, 1]).data - expected).max() < 0.015
     assert np.abs(Mitigator(model).state(data, [0, 1]).data - expected).max() > 0.05
+
+
+def test_no_chain_sticks_on_one_qubit():
+    model = ReadoutModel([(0,)], [flip_povm(0.02, 0.1)])
+    for seed in range(12):
+        data = measure(model, np.diag([0.8, 0.2]), list("XYZ"), 10**5, seed=seed)
+        assert Mitigator(model, "bayes").estimate(data, "Z").diagnostics["converged"]

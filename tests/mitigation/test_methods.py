@@ -1,6 +1,7 @@
-"""All three methods against exact values."""
+"""The three model-based methods against exact values."""
 
 import itertools
+import pickle
 
 import numpy as np
 import pytest
@@ -14,12 +15,13 @@ from qiskit.quantum_info import (
     random_density_matrix,
 )
 
-from qiskit_cremst import Mitigator, PauliData, ReadoutModel
+from qiskit_cremst import Calibration, Mitigator, PauliData, ReadoutModel
 from qiskit_cremst.exceptions import BlindDirectionWarning, ConvergenceWarning, MissingSettingError
 from qiskit_cremst.mitigation.methods.states import posterior as bayes
 from qiskit_cremst.mitigation.methods.states import state_fit
 from qiskit_cremst.simulation import coherent_povm, flip_povm, iswap_povm, random_povm
 
+from ..calibration.warm_qubits import warm_counts, warm_state
 from ..reference import (
     SCATTERED,
     calibration_of,
@@ -138,8 +140,10 @@ def test_a_fit_that_stops_early_warns(monkeypatch):
     )
     mitigator = Mitigator(SCATTERED)
     data = run_plan(SCATTERED, STATE, mitigator.plan(OBSERVABLES[0], 10**4))
-    with pytest.warns(ConvergenceWarning, match=r"\[1, 4\]"):
-        assert not mitigator.estimate(data, OBSERVABLES[0]).diagnostics["converged"]
+    with pytest.warns(ConvergenceWarning, match=r"\[1, 4\]") as caught:
+        result = mitigator.estimate(data, [pauli("", []), OBSERVABLES[0]])
+    assert not result.diagnostics["converged"]
+    assert caught[0].message.observables == (1,)
 
 
 def test_short_chains_warn_and_full_ones_do_not(monkeypatch):
@@ -192,8 +196,9 @@ def test_a_dead_qubit_spoils_only_its_own_observables(method, fitted):
     observables = [SparsePauliOp(word) for word in ("IZI", "IIX", ["ZIZ", "IYY"], "XIZ")]
     mitigator = Mitigator(source, method)
     data = run_plan(model, state, mitigator.plan(observables, 10**6), seed=0)
-    with pytest.warns(BlindDirectionWarning, match=r"0, 2 are NaN.*in any basis"):
+    with pytest.warns(BlindDirectionWarning, match=r"0, 2 are NaN.*in any basis") as caught:
         result = mitigator.estimate(data, observables)
+    assert caught.pop(BlindDirectionWarning).message.observables == (0, 2)
     assert np.isnan(result.values[[0, 2]]).all()
     assert result.values[[1, 3]] == pytest.approx(
         expectations(state, observables)[[1, 3]], abs=0.02
@@ -234,3 +239,37 @@ def test_the_correlation_matrix(method):
         assert found.values[name][i, j] == pytest.approx(exact, abs=1e-3)
     assert (found.values["ZZ"].diagonal() == 1).all()
     assert (found.values["XZ"].diagonal() == 0).all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_result_s_values_are_the_user_s_to_change(method):
+    model = ReadoutModel([(0,)], [flip_povm(0.02, 0.1)])
+    data = measure(model, np.diag([0.8, 0.2]), labels("XYZ", 1), 1000, seed=0)
+    kept, changed = (Mitigator(model, method).estimate(data, ["Z", "X"]) for _ in range(2))
+    changed.values[:] = [5, np.nan]
+    assert np.array_equal(changed.stds, kept.stds)
+    assert np.array_equal(pickle.loads(pickle.dumps(changed)).stds, kept.stds)
+
+
+def test_a_bayesian_value_does_not_depend_on_the_order_of_the_counts():
+    mitigator = Mitigator(ReadoutModel([(0,)], [flip_povm(0.02, 0.1)]), "bayes")
+    bases, counts = list("XYZ"), [{"0": 30, "1": 10}, {"0": 5, "1": 20}, {"0": 9, "1": 8}]
+    forwards = mitigator.estimate(PauliData.from_counts(bases, counts), "Z")
+    backwards = mitigator.estimate(PauliData.from_counts(bases[::-1], counts[::-1]), "Z")
+    assert forwards.values == backwards.values
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_preparation_errors_stay_in_the_state(method):
+    model = ReadoutModel([(1, 0)], [0.8 * random_povm(2, 0.2, seed=1) + 0.05 * np.eye(4)])
+    excited, preparations = {0: 0.01, 1: 0.04}, labels("0abc", 2)
+    counts = warm_counts(model, preparations, excited, 10**9)
+    data = measure(model, warm_state("+0", [0.1, 0.2]), labels("XYZ", 2), 10**8)
+    separated, booked_as_readout = (
+        Mitigator(Calibration.from_counts(preparations, counts, **options), method)
+        .estimate(data, ["IZ", "XI"])
+        .values
+        for options in ({"preparation_errors": excited}, {})
+    )
+    assert separated == pytest.approx([0.8, 0.6], abs=1e-3)
+    assert booked_as_readout == pytest.approx([0.8 / 0.98, 0.6 / 0.92], abs=1e-3)

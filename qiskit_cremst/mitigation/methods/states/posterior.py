@@ -26,7 +26,7 @@ from .state_fit import LEAST_PROBABILITY, Likelihood, fit_state, pauli_vectors
 # 2,400 draws put the mean within a few percent of the posterior's width.
 _CHAINS, _WARM_UP, _DRAWS, _LEAPS = 16, 40, 150, 6
 _TARGET_ACCEPTANCE = 0.8
-# K, which three qubits have of themselves. The posterior's width in L then varies by 1 / (2 √K), 6%.
+# K, as three qubits have it anyway. The posterior's width in L then varies by 1 / (2 √K), or 6%.
 _LEAST_TRACE_SHAPE = 64
 
 
