@@ -15,7 +15,6 @@ import numpy as np
 
 from ..arguments import check_clusters, check_qubits
 from ..core.pauli import PREPARATION_LETTERS
-from ..core.povm import diagonal_povm
 from ..exceptions import FileFormatError
 from ..formats.archive import FORMAT, FilePath, check_header, read_archive, write_archive
 from ..limits import MAX_CLUSTER_SIZE
@@ -147,12 +146,9 @@ def _decode(meta: Meta, arrays: Arrays) -> Record:
 
 
 def _povm(arrays: Arrays, index: int) -> np.ndarray:
-    assignment = arrays.get(f"assignment_{index}")
-    if assignment is None:
-        return arrays[f"povm_{index}"]
-    if assignment.shape != (len(assignment),) * 2 or len(assignment) > 2**MAX_CLUSTER_SIZE:
-        raise ValueError("an assignment matrix is too large, or not square")
-    return diagonal_povm(assignment)
+    """A cluster's POVM, or its assignment matrix. `ReadoutModel` takes and checks either."""
+    classical = f"assignment_{index}"
+    return arrays[classical if classical in arrays else f"povm_{index}"]
 
 
 def _detector(
@@ -188,7 +184,8 @@ def _detector(
 def _link(stored: Meta) -> Link:
     first, second = check_qubits(stored["qubits"])
     shifts = stored.get("shifts")
-    link = Link(**stored | {"qubits": (first, second), "shifts": shifts and tuple(shifts)})
+    fields: Meta = stored | {"qubits": (first, second), "shifts": shifts and tuple(shifts)}
+    link = Link(**fields)
     if shifts is not None and len(shifts) != len(link.qubits):
         raise ValueError("a link needs a shift for each of its qubits")
     sizes = (link.size, link.uncertainty or 0, link.covariance or 0, *(shifts or ()))

@@ -34,7 +34,7 @@ from .crosstalk.pair_tallies import PairTallies
 from .design import LEAST_SHOTS_PER_CIRCUIT, Stage, even_stage, shuffled_rows
 from .drift import DEFAULT_TOLERANCE, unknown_links, warn_if_foreign, was_rotated
 from .preparation_errors import conflict_warnings
-from .record import Link, Record, Refresh
+from .record import Link, Origin, Record, Refresh
 from .stages import stored_stage
 from .tomography.fit import ClusterTally, tally_clusters
 from .tomography.misfit import has_fallen_apart
@@ -110,16 +110,20 @@ def run_refresh(
             description="Refresh",
         )
         fresh = fit_refresh(record, table, stage.codes, progress=progress)
-    place = {"backend_name": device.name, "rep_delay": device.rep_delay, "created": started}
-    known = {name: value for name, value in place.items() if value is not None}
-    return replace(fresh, origin=replace(fresh.origin, **known))
+    before = record.origin
+    name, rep_delay = device.name or before.backend_name, device.rep_delay or before.rep_delay
+    return replace(fresh, origin=Origin(name, rep_delay, started, before.options))
 
 
 def fit_refresh(record: Record, table: ShotTable, codes: np.ndarray, *, progress: bool) -> Record:
     """The record with the rates of these counts. What they newly show is raised as warnings."""
     tallies = _basis_tallies(record, table, codes)
-    jobs = zip(record.uncertainties, tallies, strict=True)
-    jobs = track(jobs, total=len(tallies), description="Fitting clusters", enabled=progress)
+    jobs = track(
+        zip(record.uncertainties, tallies, strict=True),
+        total=len(tallies),
+        description="Fitting clusters",
+        enabled=progress,
+    )
     detectors, converged = zip(*(fit_rates(*job) for job in jobs), strict=True)
     found = unknown_links(record, find_edges(PairTallies.of(table, codes)), DEFAULT_TOLERANCE)
     latest = {link.qubits: link for link in (*record.links, *found)}
