@@ -31,7 +31,7 @@ from . import fitting
 from .budget import Budget, DefaultShots
 from .crosstalk.links import find_edges
 from .crosstalk.pair_tallies import PairTallies
-from .design import LEAST_SHOTS_PER_CIRCUIT, Stage, even_stage, shuffled_rows
+from .design import Stage, even_stage, shuffled_rows
 from .drift import DEFAULT_TOLERANCE, unknown_links, warn_if_foreign, was_rotated
 from .preparation_errors import conflict_warnings
 from .record import Link, Origin, Record, Refresh
@@ -41,8 +41,10 @@ from .tomography.misfit import has_fallen_apart
 from .tomography.refit import contradicts, fit_rates
 
 _RUN_NAME = "refresh"
-# A refresh is then about five times as noisy as the calibration, and still well below usual drift.
+# On ibm_perth this few shots remove most of the error of drift; see benchmarks/refresh.py.
 _DEFAULT_SHARE = 1 / 20
+# With fewer by default, a flip rate of 2% would be off by more than a drift worth refreshing.
+_LEAST_DEFAULT_SHOTS = 2_000
 # With 2^6 circuits, the source of new crosstalk stands out among a thousand qubits.
 _ROW_BITS = 6
 _LINKS_NAMED = 6
@@ -61,7 +63,7 @@ def refresh_stage(
     codes = rng.permutation(shuffled_rows(record.columns, 2, _ROW_BITS, rng))
     if shots is None:
         usual = int(_DEFAULT_SHARE * _history(record).first_shots)
-        shots = DefaultShots(max(usual, LEAST_SHOTS_PER_CIRCUIT * len(codes)))
+        shots = DefaultShots(max(usual, _LEAST_DEFAULT_SHOTS))
     budget = Budget.of(shots, qpu_seconds, device, resumed=resumed)
     budget.check(len(codes))
     return even_stage(codes, budget.shots) if resumed is None else stored_stage(resumed), budget

@@ -233,7 +233,7 @@ class Calibration:
         Args:
             backend: A backend or a sampler.
             shots: The total over all circuits. The default is a twentieth of the full
-                calibration's.
+                calibration's, and at least 2,000.
             qpu_seconds: A budget of estimated QPU time, in place of that default.
             checkpoint: A folder that keeps the job, from which the same call resumes. Use a new
                 one for each refresh.

@@ -116,6 +116,19 @@ def test_new_crosstalk_is_named_and_remembered(crosstalk):
     assert sum("structure has changed" in note for note in again.warnings) == 1
 
 
+def test_a_cut_link_is_named_only_once_it_has_grown():
+    def device(chance, seed):
+        return BlockSampler(ReadoutModel([(0, 4)], [joint_flip_povm(2, chance)]), seed=seed)
+
+    with pytest.warns(CalibrationWarning, match="size cap"):
+        first = calibrate(device(0.02, 0), [0, 4], shots=100_000, max_cluster_size=1)
+    for seed in range(1, 6):
+        assert first.refreshed(device(0.02, seed), shots=2000).links == first.links
+    with pytest.warns(CalibrationWarning, match=r"has grown, on \(0, 4\)"):
+        (link,) = first.refreshed(device(0.08, 1), shots=20_000).links
+    assert link.covariance == pytest.approx(0.08 * 0.92, rel=0.1)
+
+
 def test_crosstalk_that_has_gone_is_named():
     model = ReadoutModel([(0, 4)], [joint_flip_povm(2, 0.05)])
     first = calibrate(BlockSampler(model, seed=0), [0, 4], shots=200_000)
@@ -159,3 +172,8 @@ def test_unusable_counts_are_refused(preparations, cause):
 def test_too_few_shots_are_refused(calibration):
     with pytest.raises(ValueError, match="too few"):
         calibration.refreshed(BlockSampler(SCATTERED), shots=100)
+
+
+def test_the_default_for_a_small_calibration_is_still_enough():
+    model = SCATTERED.reduced([2])
+    assert calibration_of(model, 100).preview_refresh(BlockSampler(model)).shots == 2000
