@@ -3,7 +3,7 @@
 import itertools
 import operator
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
@@ -155,13 +155,6 @@ def setting_circuits(
         rotations.after(empty if reference else body, row, label, number)
         for number, (row, label, reference) in enumerate(rows)
     ]
-
-
-class BasisLayers:
-    """`setting_circuits`, for a circuit that is given later."""
-
-    def __init__(self, codes: np.ndarray, qubits: Sequence[int], target: Target | None) -> None:
-        self.append_to = partial(setting_circuits, codes=codes, qubits=qubits, target=target)
 
 
 def append_layer(

@@ -7,7 +7,7 @@ multiplies that variance by
 
 .. math:: R = \frac{\sum_i n_i^2 / m_i}{\sum_i n_i}.
 
-The unit minimises the largest R of any budget, plus a price for the pubs.
+The unit minimises the largest R of any budget, plus a price for the pubs and the jobs.
 """
 
 import math
@@ -20,6 +20,8 @@ from .splitting import JobLimits, largest_divisor
 # One more pub for each circuit counts as this much variance. The optimum is then about four pubs
 # for each circuit, at which rounding costs about 1%.
 _PRICE_OF_A_PUB = 0.004
+# Twice the jobs, each with its own start and its wait in the queue, count as this much.
+_PRICE_OF_A_JOB = 0.03
 # Shots stay as they are if that takes at most this many pubs for each circuit, or in all.
 _EXACT_PUBS_EACH = 8
 _EXACT_PUBS = 256
@@ -38,7 +40,8 @@ def in_common_unit(budgets: Sequence[np.ndarray], limits: JobLimits) -> list[np.
     shots = np.concatenate(budgets).astype(np.int64)
     starts = np.cumsum([0, *map(len, budgets)])
     unit, rounded = _best_unit(shots, starts[:-1], limits)
-    if len(budgets) > 1 and rounded.sum() // unit > len(shots) + limits.spare_pubs(len(shots)):
+    spare = limits.spare_pubs(len(shots), int(rounded.sum()))
+    if len(budgets) > 1 and rounded.sum() // unit > len(shots) + spare:
         return [in_common_unit([budget], limits)[0] for budget in budgets]
     return np.split(rounded, starts[1:-1])
 
@@ -46,8 +49,12 @@ def in_common_unit(budgets: Sequence[np.ndarray], limits: JobLimits) -> list[np.
 def _best_unit(shots: np.ndarray, starts: np.ndarray, limits: JobLimits) -> tuple[int, np.ndarray]:
     exact = largest_divisor(int(np.gcd.reduce(shots)), limits.most_shots)
     fewest = int(np.sum(-(-shots // limits.most_shots)))
-    few = min(max(_EXACT_PUBS_EACH * fewest, _EXACT_PUBS), fewest + limits.spare_pubs(len(shots)))
-    if shots.sum() // exact <= few:
+    total = int(shots.sum())
+    few = min(
+        max(_EXACT_PUBS_EACH * fewest, _EXACT_PUBS), fewest + limits.spare_pubs(fewest, total)
+    )
+    fewest_jobs = max(limits.fewest_jobs(fewest, 1), -(-total // limits.max_executions))
+    if total // exact <= few and limits.fewest_jobs(total // exact, exact) <= fewest_jobs:
         return exact, shots
     totals = np.add.reduceat(shots, starts)
     largest = min(int((totals // np.diff([*starts, len(shots)])).min()), limits.most_shots)
@@ -58,7 +65,10 @@ def _best_unit(shots: np.ndarray, starts: np.ndarray, limits: JobLimits) -> tupl
     for unit in sorted(int(unit) for unit in units if 1 <= unit <= largest):
         rounded = _rounded(shots, starts, totals, unit)
         growth = (np.add.reduceat(shots * (shots / rounded), starts) / totals).max()
-        scored.append((growth + _PRICE_OF_A_PUB * rounded.sum() / unit / fewest, unit))
+        pubs = int(rounded.sum()) // unit
+        jobs = limits.fewest_jobs(pubs, unit)
+        price = _PRICE_OF_A_PUB * pubs / fewest + _PRICE_OF_A_JOB * jobs / fewest_jobs
+        scored.append((growth + price, unit))
     unit = min(scored)[1]
     return unit, _rounded(shots, starts, totals, unit)
 

@@ -16,7 +16,7 @@ from .fingerprint import fingerprint
 from .sweep import Sweep
 from .sweep_rows import SweepRows
 
-# One lock for all folders, which leaves their names free to be copied and pickled.
+# One lock for all folders, which leaves their names free to be pickled.
 _TAKING = threading.Lock()
 
 
@@ -30,6 +30,10 @@ class RunNames:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._taken: set[str] = set()
+
+    def __deepcopy__(self, memo: dict) -> "RunNames":
+        # A copy of a primitive must take its own turns, or it would replay the original's shots.
+        return self
 
     @cached_property
     def has_version_1(self) -> bool:

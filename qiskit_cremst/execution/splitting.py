@@ -1,9 +1,11 @@
 """Circuits and their shots, split into jobs that a device accepts."""
 
+from __future__ import annotations
+
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +15,12 @@ from ..limits import MAX_CIRCUITS
 # IBM's limit on the shots of all pubs of a job.
 MAX_EXECUTIONS = 10_000_000
 _MAX_PUBS = 5 * MAX_CIRCUITS
+# A template is repeated this often to save a job, if each repeat still has this many shots. Past
+# that, the time to load a parameter set would show beside the time of its shots.
+_MOST_REPEATS = 100_000
+_SHOTS_PER_REPEAT = 16
+# Shot numbers that fall into more groups than this are better paid like coins.
+_MOST_UNITS = 16
 
 
 @dataclass(frozen=True)
@@ -44,12 +52,26 @@ class JobLimits:
         """The shots that one pub may have."""
         return min(self.max_shots or self.max_executions, self.max_executions)
 
-    def spare_pubs(self, circuits: int) -> int:
+    def spare_pubs(self, circuits: int, shots: int) -> int:
         """How many more pubs are worth one job less, which queues and starts up on its own.
 
         A pub of a template costs only its angles, while any other is a whole circuit.
         """
-        return 5_000 + 10 * circuits if self.templates else 200
+        if not self.templates:
+            return 200
+        return max(5_000 + 10 * circuits, min(shots // _SHOTS_PER_REPEAT, _MOST_REPEATS))
+
+    def for_demands(self, demands: Collection[Demand]) -> JobLimits:
+        """The limits, with no more pubs in a job than its size allows for these templates."""
+        if math.isinf(self.max_bytes):
+            return self
+        room = max(self.max_bytes - sum(d.circuit_bytes for d in demands), self.max_bytes / 2)
+        pubs = max(1, int(room // max(demand.pub_bytes for demand in demands)))
+        return replace(self, max_circuits=min(self.max_circuits or pubs, pubs))
+
+    def fewest_jobs(self, pubs: int, shots: int) -> int:
+        """The jobs that this many pubs take, if each has these shots."""
+        return -(-pubs // min(self.max_circuits or pubs, self.max_executions // shots))
 
 
 @dataclass(frozen=True)
@@ -151,17 +173,14 @@ def _parts(circuits_with: Counter[int], most: int, limits: JobLimits) -> dict[in
     whole = {n: +Counter({most: n // most, n % most: int(n % most > 0)}) for n in circuits_with}
     if not (limits.equal_shots and limits.repeat_circuits):
         return whole
-    spare = limits.spare_pubs(circuits_with.total())
+    spare = limits.spare_pubs(circuits_with.total(), sum(n * k for n, k in circuits_with.items()))
 
     def cost(parts: dict[int, Counter[int]]) -> float:
         pubs_with: Counter[int] = Counter()
         for count, pubs in parts.items():
             for part, times in pubs.items():
                 pubs_with[part] += times * circuits_with[count]
-        jobs = sum(
-            -(-pubs // min(limits.max_circuits or pubs, limits.max_executions // part))
-            for part, pubs in pubs_with.items()
-        )
+        jobs = sum(limits.fewest_jobs(pubs, part) for part, pubs in pubs_with.items())
         return jobs * spare + pubs_with.total() if pubs_with.total() <= _MAX_PUBS else math.inf
 
     unit = largest_divisor(math.gcd(*circuits_with), most)
@@ -172,7 +191,23 @@ def _parts(circuits_with: Counter[int], most: int, limits: JobLimits) -> dict[in
         for sizes in ([], *ladders)
     ]
     in_one_unit = {count: Counter({unit: count // unit}) for count in circuits_with}
-    return min([whole, in_one_unit, *changes], key=cost)
+    return min([whole, in_one_unit, _in_few_units(circuits_with, most, spare), *changes], key=cost)
+
+
+def _in_few_units(circuits_with: Counter[int], most: int, spare: int) -> dict[int, Counter[int]]:
+    """Group the shot numbers by common divisors, so that each group takes one job."""
+    groups: list[tuple[int, int, list[int]]] = []
+    for count in sorted(circuits_with, reverse=True):
+        shots = count * circuits_with[count]
+        for index, (unit, total, members) in enumerate(groups[:_MOST_UNITS]):
+            shared = math.gcd(unit, count)
+            if (total + shots) // shared - total // unit - circuits_with[count] <= spare:
+                groups[index] = shared, total + shots, [*members, count]
+                break
+        else:
+            groups.append((count, shots, [count]))
+    units = {count: largest_divisor(unit, most) for unit, _, members in groups for count in members}
+    return {count: Counter({unit: count // unit}) for count, unit in units.items()}
 
 
 def _change(

@@ -20,7 +20,7 @@ from .rounding import in_common_unit
 from .rows import BYTES_PER_INSTRUCTION, BYTES_PER_VALUE, Rows
 from .splitting import Demand
 from .sweep import Sweep
-from .templates import Template
+from .templates import Template, varying_angles
 from .workload import Workload, check_shots, workload
 
 
@@ -56,12 +56,12 @@ class _Family:
                 points = np.unique(self._values, axis=0, return_index=True)[1].tolist()
             seconds += max(duration(self._body(place), device.target) for place in points)
         width = self._codes.shape[1]
-        # Five gates and a measurement for each qubit, and three angles where its setting varies.
+        # A setting is up to five gates and a measurement.
         circuit_bytes = BYTES_PER_INSTRUCTION * (len(self._body(0).data) + 6 * width)
         if not device.limits.templates:
             return Demand(seconds, 0, circuit_bytes)
-        angles = 3 * np.count_nonzero((self._codes != self._codes[0]).any(axis=0))
-        return Demand(seconds, circuit_bytes, BYTES_PER_VALUE * (self._values.shape[1] + angles))
+        values = self._values.shape[1] + int(varying_angles(self._codes).sum())
+        return Demand(seconds, circuit_bytes, BYTES_PER_VALUE * max(values, 1))
 
     @cached_property
     def _template(self) -> Template:
@@ -96,7 +96,6 @@ class SweepRows(Rows):
         self.asked_shots = check_shots([n for sweep in sweeps for n in sweep.shots.tolist()])
         device.check_options()
         self._device = device
-        self.shots = _rounded_shots(sweeps, device)
         self.labels = [
             label for sweep in sweeps for label in format_labels(sweep.codes, SETTING_LETTERS)
         ]
@@ -115,6 +114,7 @@ class SweepRows(Rows):
             homes.update({row: (family, place) for place, row in enumerate(rows)})
         self._homes = [homes[row] for row in range(len(homes))]
         self.sources = [family.source for family, _ in self._homes]
+        self.shots = self._rounded_shots(sweeps) if device.limits.equal_shots else self.asked_shots
 
     def workload(self) -> Workload:
         """What running all rows asks of the device."""
@@ -132,9 +132,19 @@ class SweepRows(Rows):
         return [family.pub(places, shots, labels[0]) for family, places, labels in runs]
 
     def demands(self) -> list[Demand]:
+        return [self._demands[family] for family, _ in self._homes]
+
+    @cached_property
+    def _demands(self) -> dict[_Family, Demand]:
         families = {family for family, _ in self._homes}
-        demands = {family: family.demand(self._device) for family in families}
-        return [demands[family] for family, _ in self._homes]
+        return {family: family.demand(self._device) for family in families}
+
+    def _rounded_shots(self, sweeps: Sequence[Sweep]) -> list[int]:
+        free = [sweep.shots for sweep in sweeps if not sweep.exact_shots]
+        limits = self._device.limits.for_demands(self._demands.values())
+        rounded = iter(in_common_unit(free, limits))
+        chosen = [sweep.shots if sweep.exact_shots else next(rounded) for sweep in sweeps]
+        return np.concatenate(chosen).tolist()
 
     def _by_family(self, rows: Sequence[int]) -> Iterator[tuple[_Family, list[int], list[str]]]:
         """Each run of neighbours in one family, with their places in there and their labels."""
@@ -170,11 +180,3 @@ def _family(members: _Members, rotations: Rotations) -> _Family:
         return _Family(rotations.reference(), (), np.empty((len(codes), 0)), codes, rotations)
     values = np.concatenate([sweep.values[places] for sweep, _, places in members], dtype=float)
     return _Family(first.circuit, first.kept_clbits, values, codes, rotations)
-
-
-def _rounded_shots(sweeps: Sequence[Sweep], device: Device) -> list[int]:
-    free = [sweep.shots for sweep in sweeps if not sweep.exact_shots]
-    rounded = iter(in_common_unit(free, device.limits))
-    return [
-        int(n) for sweep in sweeps for n in (sweep.shots if sweep.exact_shots else next(rounded))
-    ]

@@ -37,11 +37,7 @@ class Template:
         codes: np.ndarray,
         rotations: Rotations,
     ) -> None:
-        used = np.zeros((codes.shape[1], len(SETTING_ROTATIONS)), bool)
-        used[np.arange(codes.shape[1]), codes] = True
-        angles = _setting_angles()
-        first = angles[codes[0]]
-        varies = ((angles != first[:, None]) & used[:, :, None]).any(axis=1)
+        first, varies = _setting_angles()[codes[0]], varying_angles(codes)
         self._columns, self._places = np.nonzero(varies)
         free = ParameterVector(_ANGLE, len(self._columns))
         unused = iter(free)
@@ -66,6 +62,14 @@ class Template:
             return repeated(circuit, len(codes), shots)
         angles = _setting_angles()[codes[:, self._columns], self._places]
         return circuit, np.hstack([values, angles])[:, self._order], shots
+
+
+def varying_angles(codes: np.ndarray) -> np.ndarray:
+    """``bool[qubit, 3]``: the angles that differ between the rows, and so become parameters."""
+    used = np.zeros((codes.shape[1], len(SETTING_ROTATIONS)), bool)
+    used[np.arange(codes.shape[1]), codes] = True
+    angles = _setting_angles()
+    return ((angles != angles[codes[0], None]) & used[:, :, None]).any(axis=1)
 
 
 def repeated(circuit: QuantumCircuit, times: int, shots: int) -> Pub:

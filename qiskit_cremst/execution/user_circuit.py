@@ -6,11 +6,13 @@ from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.transpiler import Target, TranspilerError
 from qiskit.transpiler.passes import GatesInBasis
 
+from ..exceptions import Message, Remedy
 from .shortcuts import copy_layout
 
-_TRANSPILE = (
+_TRANSPILE = Remedy(
     "Transpile it for the device, and apply its layout to the observables with "
-    "observable.apply_layout(circuit.layout)."
+    "observable.apply_layout(circuit.layout).",
+    "Add --transpile.",
 )
 
 
@@ -107,7 +109,8 @@ def _translated(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
             seed_transpiler=0,
         )
     except TranspilerError as error:
-        raise ValueError(
+        fault = (
             "The circuit cannot run on the device with each qubit where it is: it joins qubits "
-            f"that are not coupled, or has an instruction that the device lacks. {_TRANSPILE}"
-        ) from error
+            "that are not coupled, or has an instruction that the device lacks. "
+        )
+        raise ValueError(Message(fault, _TRANSPILE)) from error

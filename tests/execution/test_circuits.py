@@ -11,7 +11,7 @@ from qiskit_aer import AerSimulator
 from qiskit_experiments.framework import BaseExperiment, CompositeAnalysis, ParallelExperiment
 
 from qiskit_cremst.core.labels import parse_bases
-from qiskit_cremst.execution.circuits import BasisLayers
+from qiskit_cremst.execution.circuits import setting_circuits
 from qiskit_cremst.formats.counts import shot_table
 
 from .support import QUBITS, as_counts, prepare
@@ -30,7 +30,7 @@ STATES |= {
 
 
 def append(circuit, basis="ZZZ", qubits=QUBITS, target=None):
-    return BasisLayers(parse_bases([basis]), qubits, target).append_to(circuit)[0]
+    return setting_circuits(circuit, parse_bases([basis]), qubits, target)[0]
 
 
 def outcomes(circuit, width=3):
@@ -122,9 +122,8 @@ def test_the_circuit_is_widened_and_never_changed():
     circuit.x(2)
     circuit.measure_all()
     before = circuit.copy()
-    layers = BasisLayers(parse_bases(["ZZW", "WZZ"]), QUBITS, None)
     for _ in range(2):
-        first, second = layers.append_to(circuit)
+        first, second = setting_circuits(circuit, parse_bases(["ZZW", "WZZ"]), QUBITS, None)
         assert (outcomes(first), outcomes(second)) == ({"011": 20}, {"110": 20})
     assert second.metadata == {"mine": [1], "basis": "WZZ"}
     assert first.name != second.name

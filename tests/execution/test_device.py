@@ -17,7 +17,7 @@ from qiskit_ibm_runtime.fake_provider import FakePerth, FakeSherbrooke
 
 from qiskit_cremst.core.labels import parse_bases
 from qiskit_cremst.exceptions import ExecutionError
-from qiskit_cremst.execution.circuits import BasisLayers
+from qiskit_cremst.execution.circuits import setting_circuits
 from qiskit_cremst.execution.device import Device
 from qiskit_cremst.execution.jobs import run_circuits, workload
 
@@ -160,7 +160,7 @@ def test_aer_gets_gates_that_it_knows_and_that_its_noise_acts_on():
     noise.add_all_qubit_quantum_error(pauli_error([("X", 1)]), "measure")
     circuit = QuantumCircuit(70)
     circuit.append(QFTGate(2), [68, 69])
-    circuits = BasisLayers(parse_bases(["XU"]), [68, 69], None).append_to(circuit)
+    circuits = setting_circuits(circuit, parse_bases(["XU"]), [68, 69], None)
     table = run_circuits(circuits, [9], 2, Device(AerSimulator(noise_model=noise)))
     assert as_counts(table) == [{"10": 9}]
 

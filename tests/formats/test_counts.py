@@ -10,7 +10,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
 from qiskit_cremst.core.labels import parse_bases
-from qiskit_cremst.execution.circuits import BasisLayers
+from qiskit_cremst.execution.circuits import setting_circuits
 from qiskit_cremst.formats.counts import shot_table
 
 from ..execution.support import as_counts
@@ -109,7 +109,7 @@ def test_our_register_is_found_beside_the_users(bits):
     circuit.x(1)
     circuit.measure([0, 1], [0, 1])
     circuit.x([0, 1])
-    (measured,) = BasisLayers(parse_bases(["ZZ"]), [0, 1], None).append_to(circuit)
+    (measured,) = setting_circuits(circuit, parse_bases(["ZZ"]), [0, 1], None)
     for result in results_of(measured):
         assert as_counts(shot_table(result, 2)) == [{"01": 5}]
 
