@@ -45,7 +45,7 @@ def is_unconstrained(backend: Any) -> bool:
         return True
     return (
         is_aer_simulator(backend)
-        and backend._target is None
+        and getattr(backend, "_target", None) is None
         and not backend.configuration().coupling_map
     )
 
@@ -109,6 +109,9 @@ def run_options(circuits: Sequence[QuantumCircuit], backend: Any) -> dict[str, A
 
 def _noise_on(noise: Any, qubits: set[int]) -> Any:
     """The errors on these qubits. Aer takes seconds a call to load those of a whole device."""
+    # Aer has no public way to its errors. The whole model gives the same shots, more slowly.
+    if not hasattr(noise, "_local_quantum_errors"):
+        return noise
     part = copy.copy(noise)
     part._local_quantum_errors = {
         name: {where: error for where, error in errors.items() if qubits.issuperset(where)}

@@ -37,7 +37,6 @@ from ..formats.archive import (
 )
 from ..limits import MAX_FILE_BYTES
 from .fingerprint import fingerprint
-from .rescue import rescue_folder  # noqa: F401
 from .splitting import Share, join
 
 # Version 2 adds "width" and "asked_shots" to the manifest.

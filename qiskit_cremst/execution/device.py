@@ -146,6 +146,11 @@ class Device:
         check_target_qubits(checked, self.target)
         return checked
 
+    def without_extra_wires(self, wires: Iterable[int]) -> tuple[int, ...]:
+        """The wires, less any that a provider's transpiler has added, such as IQM's resonator."""
+        width = self.target.num_qubits if self.other_provider and self.target is not None else None
+        return tuple(wire for wire in wires if width is None or wire < width)
+
     def check_options(self, *, as_given: bool = False) -> None:
         """Refuse options under which the bits are not those of one fixed detector.
 

@@ -129,8 +129,12 @@ class Run:
             work = workload_of(shares, device, demands)
             work = work if device.remote else replace(work, seconds=None)
             place = f" on {device.name}" if device.name else ""
-            print(f"{self._description or 'Running'}: {work}{place}", file=sys.stderr, flush=True)
+            self._announce(f"{work}{place}")
         return shares
+
+    def _announce(self, text: str) -> None:
+        if self._progress:
+            print(f"{self._description or 'Running'}: {text}", file=sys.stderr, flush=True)
 
     def _run_locally(self, job: JobRecord, entropy: list[int]) -> None:
         try:
@@ -153,10 +157,11 @@ class Run:
             job = replace(job, tag=f"cremst-{secrets.token_hex(12)}")
             self._kept.save(job)
         try:
-            handle = service.submit(pubs, job.tag, follow_up=follow_up)
+            handle = service.submit(pubs, job.tag, follow_up=follow_up, announce=self._announce)
         except Exception as error:
             raise self._error(f"A job could not be submitted: {_sentence(error)}") from error
         self._await(job, handle)
+        service.remember(handle)
 
     def _await(self, job: JobRecord, handle: Any) -> None:
         """Put a remote job's id on disk, and count it as pending."""

@@ -18,6 +18,7 @@ from ..formats.counts import result_entries
 from . import aer
 from .aer import Pub
 from .options import derives_from, in_job_mode, option, with_copied_options, with_exact_twirling
+from .shortcuts import extend_by_instructions
 
 
 class Runner:
@@ -48,6 +49,9 @@ class StatevectorRunner(Runner):
         if self.seeds:
             sampler = copy.copy(sampler)
             sampler._seed = rng
+            if sampler.seed is not rng:
+                # The public way, which loses what a subclass adds.
+                sampler = StatevectorSampler(seed=rng)
         if type(sampler).run is StatevectorSampler.run:
             pubs = [(_without_idle_qubits(circuit), None, shots) for circuit, _, shots in pubs]
         return result_entries(sampler.run(pubs).result())
@@ -189,7 +193,5 @@ def _without_idle_qubits(circuit: QuantumCircuit) -> QuantumCircuit:
     if len(active) == circuit.num_qubits or circuit.has_control_flow_op():
         return circuit
     narrow = QuantumCircuit(active, circuit.clbits, *circuit.cregs, metadata=circuit.metadata)
-    for instruction in circuit.data:
-        if instruction.name != "barrier":
-            narrow._append(instruction)
+    extend_by_instructions(narrow, (step for step in circuit.data if step.name != "barrier"))
     return narrow

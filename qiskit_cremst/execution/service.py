@@ -2,8 +2,10 @@
 
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
+
+from qiskit.primitives import BackendSamplerV2
 
 from .aer import Pub
 from .options import derives_from, in_job_mode, option, with_copied_options, with_exact_twirling
@@ -29,7 +31,10 @@ class Service:
         for client in (option(backend, "service"), option(sampler, "service")):
             if callable(option(client, "job")) and option(client, "is_local") is not True:
                 return cls(sampler, backend, client)
-        return cls(sampler, backend, None) if callable(option(backend, "retrieve_job")) else None
+        # Qiskit's wrapper and AQT's give their jobs ids that the backend does not know.
+        if isinstance(sampler, BackendSamplerV2) or derives_from(sampler, "qiskit_aqt_provider"):
+            return None
+        return cls(sampler, backend, None) if callable(_fetcher(backend)) else None
 
     @property
     def can_tag(self) -> bool:
@@ -38,7 +43,14 @@ class Service:
         runtime = derives_from(self._sampler, "qiskit_ibm_runtime")
         return runtime and self._client is not None and len(tags) < _MAX_JOB_TAGS
 
-    def submit(self, pubs: Sequence[Pub], tag: str | None, *, follow_up: bool) -> Any:
+    def submit(
+        self,
+        pubs: Sequence[Pub],
+        tag: str | None,
+        *,
+        follow_up: bool,
+        announce: Callable[[str], None],
+    ) -> Any:
         """Submit one job of equal shots, waiting out a rate limit, and return its handle.
 
         Args:
@@ -46,6 +58,7 @@ class Service:
             tag: What `find` will find it by.
             follow_up: Whether it completes a call that has jobs already. If their session or
                 batch has closed meanwhile, it runs outside.
+            announce: Tells the user of a wait.
         """
         for wait in RATE_LIMIT_WAITS:
             try:
@@ -53,13 +66,19 @@ class Service:
             except Exception as error:
                 if not _is_rate_limit(error):
                     raise
+            announce(f"the service's rate limit is reached, so the next try is in {wait} s")
             time.sleep(wait)
         return self._submit_once(pubs, tag, follow_up)
+
+    def remember(self, handle: Any) -> None:
+        """Do what `fetch` needs of a new job: AQT restores only those that have been persisted."""
+        if self._client is None and callable(option(handle, "persist")):
+            handle.persist()
 
     def fetch(self, job_id: str) -> Any:
         """The job with this id."""
         if self._client is None:
-            return self._backend.retrieve_job(job_id)
+            return _fetcher(self._backend)(job_id)
         return self._client.job(job_id)
 
     def find(self, tag: str) -> Any:
@@ -100,7 +119,14 @@ def failure_reason(handle: Any) -> str:
     return f"{said} {reason}" if isinstance(reason, str) and reason not in said else said
 
 
+def _fetcher(backend: Any) -> Any:
+    """The backend's method that finds a job by its id, in IQM's spelling or in AQT's."""
+    return option(backend, "retrieve_job") or option(backend, "restore_job")
+
+
 def _is_rate_limit(error: BaseException) -> bool:
+    if isinstance(error, TypeError | ValueError):
+        return False
     # The runtime wraps the HTTP error, whose status code stays in the context.
     codes = option(error, "status_code"), option(error, "__context__", "status_code")
     return 429 in codes or _RATE_LIMIT.search(str(error)) is not None

@@ -111,6 +111,7 @@ def _translated(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
     except TranspilerError as error:
         fault = (
             "The circuit cannot run on the device with each qubit where it is: it joins qubits "
-            "that are not coupled, or has an instruction that the device lacks. "
+            "that are not coupled, or has an instruction that the device cannot take. The "
+            f"transpiler says: {error.message.rstrip('. '):.200}. "
         )
         raise ValueError(Message(fault, _TRANSPILE)) from error

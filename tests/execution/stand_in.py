@@ -5,18 +5,26 @@ chances ``flips(q)``, which differ from qubit to qubit and between 0 and 1.
 """
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import IBMBackend, RuntimeDecoder, RuntimeEncoder, RuntimeJobV2
+from qiskit_ibm_runtime import IBMBackend, RuntimeDecoder, RuntimeEncoder, RuntimeJobV2, SamplerV2
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.exceptions import IBMRuntimeError
 
 from qiskit_cremst import ReadoutModel
 from qiskit_cremst.simulation import flip_povm
+
+# The default sampler, and the server-side one where the runtime has both.
+SAMPLERS = [SamplerV2]
+with suppress(ImportError):
+    from qiskit_ibm_runtime.server_side import Sampler
+
+    SAMPLERS.append(Sampler)
 
 
 def flips(qubit):
@@ -89,6 +97,7 @@ class ExecutorProgram:
     def _values(item, place):
         if not hasattr(item, "samplex"):
             return item.circuit_arguments[place]
+        item.samplex.finalize()
         inputs = item.samplex.inputs()
         if "parameter_values" in item.samplex_arguments:
             inputs.bind(parameter_values=item.samplex_arguments["parameter_values"][place[1:]])
@@ -101,7 +110,6 @@ class Job:
     program: SamplerProgram | ExecutorProgram
     size: int
     tags: list
-    in_session: bool
     status: str
     reason: str | None = None
     reply: str | None = None
@@ -138,7 +146,7 @@ class StandIn:
             if job.status in ("Queued", "Running"):
                 job.status, job.reason = status, reason
 
-    def _run(self, program_id, inputs, options=None, **more):
+    def _run(self, program_id, inputs, options=None, **_):
         if self.refusals:
             code = self.refusals.pop(0)
             try:
@@ -150,7 +158,7 @@ class StandIn:
         for circuit in program.circuits:
             self._check_native(circuit)
         tags = (options or {}).get("job_tags") or []
-        self.submitted.append(Job(program, len(text), tags, "session_id" in more, self.status))
+        self.submitted.append(Job(program, len(text), tags, self.status))
         if self.loses_replies:
             raise ConnectionError("the connection was reset")
         return self.job(f"job-{len(self.submitted) - 1}")

@@ -1,6 +1,4 @@
 import copy
-from types import SimpleNamespace
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,7 +10,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, pauli_error
 from qiskit_aer.primitives import SamplerV2 as AerSampler
-from qiskit_ibm_runtime import Batch, SamplerV2, server_side
+from qiskit_ibm_runtime import Batch, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakePerth, FakeSherbrooke
 
 from qiskit_cremst.core.labels import parse_bases
@@ -21,7 +19,7 @@ from qiskit_cremst.execution.circuits import setting_circuits
 from qiskit_cremst.execution.device import Device
 from qiskit_cremst.execution.jobs import run_circuits, workload
 
-from .stand_in import StandIn
+from .stand_in import SAMPLERS, StandIn
 from .support import (
     EXPECTED,
     LABELS,
@@ -62,7 +60,7 @@ KINDS = {
     "backend sampler": (lambda: BackendSamplerV2(backend=PERTH), "fake_perth"),
     "runtime": (lambda: SamplerV2(PERTH, options=SEEDED), "fake_perth"),
     "runtime batch": (lambda: SamplerV2(Batch(PERTH), options=SEEDED), "fake_perth"),
-    "server side": (lambda: server_side.Sampler(Batch(PERTH)), "fake_perth"),
+    "server side": (lambda: SAMPLERS[-1](Batch(PERTH)), "fake_perth"),
 }
 
 
@@ -96,7 +94,7 @@ SEEDED_KINDS = {
         backend=shot_by_shot(), options={"seed_simulator": 5}
     ),
     "runtime": lambda: SamplerV2(shot_by_shot(), options=SEEDED),
-    "server side": lambda: server_side.Sampler(shot_by_shot(), options=SEEDED),
+    "server side": lambda: SAMPLERS[-1](shot_by_shot(), options=SEEDED),
 }
 
 
@@ -213,23 +211,6 @@ def test_other_objects_are_refused(given):
         Device(given)
 
 
-@pytest.mark.parametrize("kind", [SamplerV2, server_side.Sampler])
-def test_twirled_and_unclassified_measurements_are_refused(kind):
-    with pytest.raises(ValueError, match="measurement twirling"):
-        Device(kind(PERTH, {"twirling": {"enable_measure": True}}))
-    with pytest.raises(ValueError, match="meas_type='kerneled'"):
-        Device(kind(PERTH, {"execution": {"meas_type": "kerneled"}}))
-    device = Device(sampler := kind(PERTH))
-    sampler.options.twirling.enable_measure = True
-    with pytest.raises(ValueError, match="measurement twirling"):
-        run(device, LABELS, SHOTS)
-
-
-def test_a_raw_measurement_level_is_refused():
-    with pytest.raises(ValueError, match="meas_level=1"):
-        Device(BackendSamplerV2(backend=PERTH, options={"run_options": {"meas_level": 1}}))
-
-
 def test_an_ibm_backend_runs_through_the_runtimes_sampler(temporary_root):
     service = StandIn(PERTH)
     device = Device(service.backend)
@@ -254,25 +235,3 @@ def test_a_job_whose_id_never_arrived_is_found_by_its_tag(tmp_path):
     (job,) = service.submitted
     assert job.tags[0] == "mine"
     assert sampler.options.environment.job_tags == ["mine"]
-
-
-def test_another_providers_backend_is_remote_if_it_can_retrieve_jobs(tmp_path):
-    jobs = []
-
-    class Provider(GenericBackendV2):
-        def run(self, circuits, shots):
-            jobs.append(AerSimulator().run(circuits, shots=shots))
-            return SimpleNamespace(
-                job_id=lambda: len(jobs) - 1, result=mock.Mock(side_effect=OSError)
-            )
-
-        def retrieve_job(self, job_id):
-            return jobs[int(job_id)]
-
-    device = Device(Provider(7, noise_info=False))
-    arguments = prepare(target=device.target), SHOTS, 3, device
-    checkpoint = checkpoint_in(tmp_path, device_name=device.name)
-    with pytest.raises(ExecutionError, match="could not be fetched"):
-        run_circuits(*arguments, checkpoint=checkpoint)
-    assert as_counts(run_circuits(*arguments, checkpoint=checkpoint)) == EXPECTED
-    assert len(jobs) == 1

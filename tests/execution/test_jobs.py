@@ -8,9 +8,10 @@ from qiskit.primitives import StatevectorSampler
 
 from qiskit_cremst.core import progress
 from qiskit_cremst.exceptions import ExecutionError
-from qiskit_cremst.execution.checkpoint import Checkpoint, rescue_folder
+from qiskit_cremst.execution.checkpoint import Checkpoint
 from qiskit_cremst.execution.device import Device
 from qiskit_cremst.execution.jobs import Workload, run_circuits, submit_circuits, workload
+from qiskit_cremst.execution.rescue import rescue_folder
 
 from .support import (
     EXPECTED,
