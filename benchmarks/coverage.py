@@ -2,12 +2,13 @@
 
 Every run calibrates anew, so the calibration's error counts.
 
-    python -m benchmarks.coverage [--method linear] [--runs 400]
+    python -m benchmarks.coverage [--methods symmetrized linear] [--runs 200]
 """
 
 import argparse
 import itertools
 import warnings
+from collections import defaultdict
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -15,6 +16,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 
 from qiskit_cremst import Mitigator, ReadoutModel, calibrate
 from qiskit_cremst.exceptions import CremstWarning
+from qiskit_cremst.mitigation.methods.table import METHODS
 from qiskit_cremst.simulation import BlockSampler, coherent_povm, flip_povm, random_povm
 
 DETECTORS = {
@@ -44,38 +46,43 @@ def states() -> dict[str, QuantumCircuit]:
     return {"GHZ": ghz, "product": product}
 
 
-def measure(model: ReadoutModel, calibration_shots: int, method: str, runs: int) -> np.ndarray:
-    """``[state, run, error or standard error, observable]``."""
-    observables, circuits = list(OBSERVABLES.values()), states().values()
-    results = np.empty((len(circuits), runs, 2, len(observables)))
+def measure(
+    model: ReadoutModel, calibration_shots: int, methods: list[str], runs: int
+) -> dict[tuple[str, str], list[tuple[np.ndarray, np.ndarray]]]:
+    """By method and state, each run's errors and standard errors. Methods share calibrations."""
+    observables, results = list(OBSERVABLES.values()), defaultdict(list)
     for run in range(runs):
-        sampler = BlockSampler(model, seed=run)
+        sampler = BlockSampler(model, seed=2 * run)
         calibration = calibrate(sampler, range(3), shots=calibration_shots, progress=False)
-        mitigator = Mitigator(calibration, method, seed=run, progress=False)
-        plan = mitigator.plan(observables, SHOTS)
-        for own, circuit in zip(results, circuits, strict=True):
-            exact = [Statevector(circuit).expectation_value(term).real for term in observables]
-            found = mitigator.estimate(plan.run(circuit, sampler, progress=False), observables)
-            own[run] = found.values - exact, found.stds
+        for method in methods:
+            mitigator = Mitigator(calibration, method, progress=False)
+            plan, sampler = (
+                mitigator.plan(observables, SHOTS),
+                BlockSampler(model, seed=2 * run + 1),
+            )
+            for state, circuit in states().items():
+                exact = [Statevector(circuit).expectation_value(one).real for one in observables]
+                found = mitigator.estimate(plan.run(circuit, sampler, progress=False), observables)
+                results[method, state].append((found.values - exact, found.stds))
     return results
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--method", default="linear", choices=["linear", "likelihood", "bayes"])
-    parser.add_argument("--runs", type=int, default=400)
+    parser.add_argument("--methods", nargs="+", default=["symmetrized", "linear"], choices=METHODS)
+    parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--detector", choices=DETECTORS, action="append", help="default: all")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", CremstWarning)
-    print(f"| Detector | Calibration shots | State | {' | '.join(OBSERVABLES)} | Energy's error |")
-    print("|---" * (4 + len(OBSERVABLES)) + "|")
+    titles = ["Detector", "Calibration shots", "Method", "State", *OBSERVABLES, "Energy's error"]
+    print(f"| {' | '.join(titles)} |\n{'|---' * len(titles)}|")
     for name, shots in itertools.product(arguments.detector or DETECTORS, CALIBRATION_SHOTS):
-        results = measure(DETECTORS[name], shots, arguments.method, arguments.runs)
-        for state, own in zip(states(), results, strict=True):
-            errors, stds = own.swapaxes(0, 1)
+        results = measure(DETECTORS[name], shots, arguments.methods, arguments.runs)
+        for (method, state), by_run in results.items():
+            errors, stds = np.swapaxes(by_run, 0, 1)
             covered = " | ".join(f"{c:.1%}" for c in (np.abs(errors) <= 1.96 * stds).mean(axis=0))
             energy = f"{errors[:, -1].mean():+.3f} ± {errors[:, -1].std():.3f}"
-            print(f"| {name} | {shots:,} | {state} | {covered} | {energy} |", flush=True)
+            print(f"| {name} | {shots:,} | {method} | {state} | {covered} | {energy} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,8 @@ html_theme = "furo"
 
 default_role = "py:obj"
 myst_heading_anchors = 3
+# GitHub renders such blocks too.
+myst_fence_as_directive = ["math"]
 autodoc_default_options = {"members": True}
 autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
