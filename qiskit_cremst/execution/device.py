@@ -1,5 +1,6 @@
 """One face for every backend and sampler."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -88,6 +89,13 @@ class Device:
         if seed is not None and sampler is None:
             self._seeds.append(int(np.random.default_rng(seed).integers(2**63)))
         self._runs = 0
+
+    def __deepcopy__(self, memo: dict) -> "Device":
+        twin = copy.copy(self)
+        # A connection and an open batch are shared, not cloned.
+        if not self.remote:
+            vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     @property
     def remote(self) -> bool:
