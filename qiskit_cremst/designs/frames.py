@@ -14,7 +14,13 @@ _SWEEPS = 4
 
 
 def frame_vectors(
-    width: int, bits: int, paulis: np.ndarray, weights: np.ndarray, far_weight: float
+    width: int,
+    bits: int,
+    paulis: np.ndarray,
+    weights: np.ndarray,
+    far_weight: float,
+    *,
+    phased: bool = True,
 ) -> np.ndarray:
     """``[qubit, 2]``: each a and b, for which the survivors' summed weight is a local minimum.
 
@@ -27,12 +33,13 @@ def frame_vectors(
             with I X Y Z as 0 1 2 3, so 0 pads a short string.
         weights: ``[string]``, the cost of each one's survival.
         far_weight: The cost of any other string on two qubits.
+        phased: Whether to use Z gates. Without them, every b is 0.
 
     >>> frame_vectors(2, 2, np.array([[3, 7]]), np.ones(1), 0)[:, 0].tolist()  # ZZ must cancel
     [1, 3]
     """
     size = 2**bits
-    flips, phases = np.arange(1, size, 2)[:, None], np.arange(size)
+    flips, phases = np.arange(1, size, 2)[:, None], np.arange(size if phased else 1)
     strings, places = np.nonzero(paulis % 4)
     order = np.argsort(paulis[strings, places], kind="stable")
     strings, entries = strings[order], paulis[strings, places][order]
@@ -55,7 +62,7 @@ def frame_vectors(
             _, x, y, z = cost.reshape(4, size) + far_weight * in_use
             total = z[flips] + x[phases] + y[flips ^ phases]
             # Rounding must not decide between equal choices: plans are the same on all machines.
-            half, b = divmod(int(np.argmax(total <= total.min() * (1 + 1e-9))), size)
+            half, b = divmod(int(np.argmax(total <= total.min() * (1 + 1e-9))), len(phases))
             characters[qubit, 1:] = b, (2 * half + 1) ^ b, 2 * half + 1
             sums[rows] ^= characters[qubit, letters]
             np.add.at(in_use, characters[qubit, 1:], 1)

@@ -15,6 +15,7 @@ from ..exceptions import Message, ObservableList, PrecisionWarning, warn
 from ..execution.series import RunMore
 from ..execution.sweep import Sweep
 from ..mitigation.data import Measurements
+from ..mitigation.methods.budget import equal_shares
 from ..mitigation.methods.interface import Design, Estimation, Method
 from .points import Point
 
@@ -87,7 +88,7 @@ class EstimatorCall:
             if self._references is not None:
                 # Frames of another offset would not form one design with the first round's.
                 shared = self._references.codes[: max(total, 2)]
-            each = total // len(shared) + (np.arange(len(shared)) < total % len(shared))
+            each = equal_shares(total, len(shared))
             values = sweeps[0].values[:1].repeat(len(shared), axis=0)
             sweeps.append(Sweep(sweeps[0].circuit, values, shared, each, qubits))
         return sweeps

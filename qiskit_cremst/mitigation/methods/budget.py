@@ -36,7 +36,12 @@ def all_z(tiling: Tiling, shots: int) -> Design:
 def evenly(codes: np.ndarray | None, shots: int) -> Design:
     """All the shots, as equal as can be."""
     codes = check_size(codes, shots, 1)
-    return Design(codes, shots // len(codes) + (np.arange(len(codes)) < shots % len(codes)))
+    return Design(codes, equal_shares(shots, len(codes)))
+
+
+def equal_shares(shots: int, circuits: int) -> np.ndarray:
+    """Whole numbers that add up to the shots, and differ by at most one."""
+    return shots // circuits + (np.arange(circuits) < shots % circuits)
 
 
 def check_size(codes: np.ndarray | None, shots: int, least: int) -> np.ndarray:

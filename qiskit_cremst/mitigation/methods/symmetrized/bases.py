@@ -17,6 +17,8 @@ from .strings import Strings, incidence
 
 # Each step moves the shares about halfway to the best ones.
 _STEPS = 20
+# More bases have fewer frames each, so twice as many must lower the variance by 7%.
+_PRICE_OF_BASES = 0.1
 # A covering array of pairs has at most 40 rows, and costs a search, so it is tried only past this.
 _MOST_BASES_WITHOUT_ARRAY = 9
 
@@ -31,14 +33,20 @@ class Bases:
 
 
 def choose_bases(strings: Strings, variances: np.ndarray) -> Bases:
-    """First fit; or a covering array, if it serves very many pairs better."""
+    """The best of first fit in two orders and, for very many pairs, a covering array."""
     candidates = [_first_fit(strings.letters, np.argsort(-variances, kind="stable"))]
+    if len(candidates[0]) > 1:
+        # Strings of one letter fit into three bases, but only if they are taken letter by letter.
+        has = strings.letters @ np.tile(np.eye(FLIP), (candidates[0].shape[1], 1)) > 0
+        kinds = np.where(has.sum(axis=1) == 1, has.argmax(axis=1), FLIP)
+        candidates.append(_first_fit(strings.letters, np.lexsort((-variances, kinds))))
     if len(candidates[0]) > _MOST_BASES_WITHOUT_ARRAY and strings.letters.sum(axis=1).max() == 2:
         columns = np.unique(strings.letters.indices // FLIP)
         rows = covering_array(len(columns), 2, FLIP)
         candidates.append(np.full((len(rows), candidates[0].shape[1]), Z_BASIS, np.uint8))
         candidates[-1][:, columns] = rows
-    return min((_shared(strings, codes, variances) for codes in candidates), key=lambda b: b.cost)
+    shared = [_shared(strings, codes, variances) for codes in candidates]
+    return min(shared, key=lambda bases: bases.cost * len(bases.codes) ** _PRICE_OF_BASES)
 
 
 def _first_fit(letters: Any, order: np.ndarray) -> np.ndarray:

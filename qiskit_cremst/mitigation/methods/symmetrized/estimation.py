@@ -20,7 +20,7 @@ from ..interface import Estimation
 from .framed_shots import FramedShots
 from .scales import Scales
 from .strings import Strings, incidence
-from .survivors import survivor_variances
+from .survivors import Survivors
 
 
 class SymmetrizedEstimation(Estimation):
@@ -57,7 +57,8 @@ class SymmetrizedEstimation(Estimation):
             found = found[: len(measured)]
             values[measured] += weights * found.means
             noise[measured] += weights**2 * found.variances
-            survivors[measured] += weights**2 * survivor_variances(shots.codes, found)
+            surviving = Survivors(shots.codes, scales.lookup).variances(products, found)
+            survivors[measured] += weights**2 * surviving
 
         squares = strings.coefficients.power(2)
         self._parts = np.array([squares @ noise, squares @ survivors])
@@ -72,6 +73,16 @@ class SymmetrizedEstimation(Estimation):
         if self._with_scales is None:
             self._with_scales = self._parts + self._scales.variance_parts(self._slopes)
         return self._with_scales
+
+
+class Constants(Estimation):
+    """Multiples of the identity, which need no data."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values, self.diagnostics = values, {}
+
+    def variance_parts(self) -> np.ndarray:
+        return np.zeros((2, len(self.values)))
 
 
 def _bases(

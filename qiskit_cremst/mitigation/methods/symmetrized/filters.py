@@ -13,15 +13,18 @@ factor c for its mean square. A filter from a wrong POVM is noisier, but no less
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 
+from ....core.cache import Cache
 from ....core.pauli import num_qubits, walsh
 from ...tiling import Tiling
+from .leaks import Leaks, cluster_leaks
 
 # Below this, a model shows nothing of a string but rounding errors.
-_LEAST_SCALE = 1e-6
+LEAST_SCALE = 1e-6
 
 
 class Filters:
@@ -38,8 +41,8 @@ class Filters:
         overlaps = self._signs @ assignment.T / self.size
         matched = overlaps / np.maximum(assignment.mean(axis=1), 1e-300)
         self.scales = np.sqrt(np.vecdot(matched, overlaps))
-        seen = self.scales[:, None] > _LEAST_SCALE
-        self.values = np.where(seen, matched / self.scales.clip(_LEAST_SCALE)[:, None], self._signs)
+        seen = self.scales[:, None] > LEAST_SCALE
+        self.values = np.where(seen, matched / self.scales.clip(LEAST_SCALE)[:, None], self._signs)
         on = self._signs[:, 2 ** np.arange(len(preparation_errors))] < 0
         self.warmth = np.prod(1 - 2 * on * np.array(preparation_errors), axis=1)
 
@@ -57,16 +60,28 @@ class DeviceFilters:
         self.preparation_errors = {} if record is None else record.preparation_errors
         self.preparation_variances = {} if record is None else record.preparation_variances
         self.clusters = [
-            Filters(matrix, [self.preparation_errors.get(qubit, 0.0) for qubit in cluster])
-            for cluster, matrix in zip(
-                tiling.clusters, tiling.model.assignment_matrices, strict=True
-            )
+            Filters(response.assignment, [self.preparation_errors.get(q, 0.0) for q in cluster])
+            for cluster, response in zip(tiling.clusters, tiling.responses, strict=True)
         ]
+        self._leaks: Cache[tuple[np.ndarray, ...]] = Cache(sum(c.size for c in self.clusters))
 
     @cached_property
     def predicts(self) -> bool:
         """Whether there is a calibration to lean on. An ideal model stands for none."""
         return self.tiling.record is not None or min(self.tiling.model.assignment_fidelities) < 1
+
+    def leaks(self, index: int, mask: int, column: Mapping[int, int]) -> Leaks:
+        """Those of one filter, where ``column`` says where each qubit stands."""
+
+        def make() -> tuple[np.ndarray, ...]:
+            cluster = self.clusters[index]
+            # A nearly blind filter's leaks must not outweigh those of all others.
+            values = cluster.values[mask] / max(cluster.scales[mask], 0.1)
+            return cluster_leaks(self.tiling.responses[index], values, mask)
+
+        letters, weights = self._leaks.get((index, mask), make)
+        columns = np.array([column[qubit] for qubit in self.tiling.clusters[index]])
+        return Leaks(4 * columns + letters, weights)
 
     def is_blind(self, index: int, mask: int) -> bool:
         """Whether a predicted scale factor is no more than the calibration's noise could feign."""

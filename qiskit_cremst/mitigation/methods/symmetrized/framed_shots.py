@@ -17,6 +17,7 @@ import numpy as np
 from ....core.pauli import is_flipped
 from ....core.rows import distinct_rows
 from ....core.shots import ShotTable
+from .leaks import Leaks
 
 # So many single-precision numbers stay in the processor's cache.
 _ENTRIES_AT_ONCE = 2**18
@@ -33,18 +34,26 @@ class Lookup:
         columns: ``[factor, place]``, the columns of each one's cluster, padded with -1.
         starts: ``[factor]``, where its table begins.
         values: The tables of `Filters.table`, one after another.
+        leaks: Those of all factors, one after another.
+        leak_starts: ``[factor]``, where its leaks begin.
     """
 
     columns: np.ndarray
     starts: np.ndarray
     values: np.ndarray
+    leaks: Leaks
+    leak_starts: np.ndarray
 
     @classmethod
-    def of(cls, columns: Sequence[Sequence[int]], tables: Sequence[np.ndarray]) -> Lookup:
+    def of(
+        cls, columns: Sequence[Sequence[int]], tables: Sequence[np.ndarray], leaks: Sequence[Leaks]
+    ) -> Lookup:
         most = max(map(len, columns))
         padded = np.array([[*cluster, *[-1] * (most - len(cluster))] for cluster in columns])
         starts = np.cumsum([0, *map(len, tables)])[:-1]
-        return cls(padded, starts, np.concatenate(tables).astype(np.float32))
+        leak_starts = np.cumsum([0, *(len(part.weights) for part in leaks)])[:-1]
+        values = np.concatenate(tables).astype(np.float32)
+        return cls(padded, starts, values, Leaks.joined(leaks), leak_starts)
 
 
 @dataclass(frozen=True, eq=False)

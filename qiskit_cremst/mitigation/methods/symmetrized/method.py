@@ -8,22 +8,21 @@ import itertools
 import numpy as np
 
 from ....core.cache import Cache
-from ....core.pauli import PAULI_LETTERS, from_pauli, is_reference
+from ....core.pauli import PAULI_LETTERS, from_pauli
 from ....exceptions import (
     BlindDirectionWarning,
     Message,
-    MissingSettingError,
     ObservableList,
-    Remedy,
     warn,
 )
 from ...data import Measurements
 from ...observables import Sums
 from ..interface import Design, Estimation, Method
-from .estimation import SymmetrizedEstimation
+from ..physical_range import warn_if_unphysical
+from .estimation import Constants, SymmetrizedEstimation
 from .filters import DeviceFilters
-from .framed_shots import FramedShots
 from .planner import Planner, with_offsets
+from .references import References
 from .scales import LEAST_SIGNIFICANCE, Scales
 from .strings import Strings
 
@@ -66,7 +65,11 @@ class Symmetrized(Method):
 
     def estimate(self, data: Measurements, sums: Sums, *, eager: bool = False) -> Estimation:
         strings, source = self._strings_of(sums), data.references or data
-        scales = source.derived.get(strings, lambda: self._scales(strings, source))
+        if not strings.terms:
+            return Constants(strings.constants)
+        scales = source.derived.get(
+            strings, lambda: Scales(References(self._filters, source), strings)
+        )
         found = SymmetrizedEstimation(self.tiling, strings, scales, data, self.progress)
         if len(lost := np.flatnonzero(np.isnan(found.values))):
             term = strings.terms[np.isnan(scales.values[strings.product_of]).argmax()]
@@ -76,6 +79,9 @@ class Symmetrized(Method):
                 "zero. Use more shots, fewer qubits in the term, or qubits that read better."
             )
             warn(Message("The observables ", ObservableList(lost), cause), BlindDirectionWarning)
+        warn_if_unphysical(
+            self.tiling, sums, found.values, lambda rows: np.sqrt(found.variances()[rows])
+        )
         return found
 
     def state(self, data: Measurements, qubits: tuple[int, ...]) -> np.ndarray:
@@ -100,17 +106,3 @@ class Symmetrized(Method):
 
     def _strings_of(self, sums: Sums) -> Strings:
         return self._strings.get(sums, lambda: Strings(self.tiling, sums))
-
-    def _scales(self, strings: Strings, source: Measurements) -> Scales:
-        circuits = np.flatnonzero(is_reference(source.codes))
-        if not len(circuits):
-            raise MissingSettingError(
-                Message(
-                    "The data have no reference circuits, whose labels are of 0 and 1. Measure a "
-                    "plan of the symmetrized method, or analyse these data with ",
-                    Remedy.argument("method", "linear"),
-                    ".",
-                )
-            )
-        shots = FramedShots(source.table, source.codes, circuits)
-        return Scales(self._filters, strings, shots, source.qubits)

@@ -5,12 +5,15 @@ A string of value v and scale factor c has the variance
 .. math:: \frac{1/c^2 - v^2}{n} + v^2\, \frac{1/c^2 - 1}{n_\text{ref}},
 
 so the shots are split between the user's circuits and the references as the roots of the two
-numerators. The state is unknown, and v² is taken to be 1/2, halfway between the extremes.
+numerators. The state is unknown, so v² is taken to be c²/2, but at least 1/9. For c near 1 that is
+halfway between the extremes. For a small c, 1/9 has the least regret: whatever v is, the error is
+at most 15% above that of the best split.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -18,29 +21,26 @@ from ....core.cache import Cache
 from ....core.pauli import FLIP, PHASE, REFERENCE, is_flipped, is_reference, plain_basis
 from ....designs.frames import frame_vectors, frames
 from ....limits import MAX_CIRCUITS
-from ..budget import LEAST_SHOTS, TooFewShots, evenly
+from ..budget import LEAST_SHOTS, TooFewShots, all_z, equal_shares
 from ..interface import Design
+from . import unwanted
 from .bases import choose_bases
 from .filters import DeviceFilters
+from .frame_counts import LEAST_FRAMES, frame_counts
+from .leaks import Leaks
 from .scales import LEAST_SIGNIFICANCE
-from .strings import Strings, incidence, z_weights
-from .unwanted import FAR_WEIGHT, unwanted_paulis
+from .strings import Strings, incidence, top_mask, z_weights
 
-_TYPICAL_SQUARE = 0.5
+_LEAST_TYPICAL_SQUARE = 1 / 9
 # Without a calibration: 2.5% flips, between the medians of IBM's Heron and Eagle and their tails.
 _TYPICAL_SCALE = 0.95
 # The part of the references' variance that is left once the calibration has refined them. It is
 # near 0 on a steady device and near 1 on a drifting one; this value loses the least on both.
 _LEFT_WITH_CALIBRATION = 1 / 8
-# Survivors fall with the frames as shot noise does with the root of the shots, so n shots get up to
-# sqrt(n) / 5 frames: 32 from 25,600 shots on.
-_ROOT_SHOTS_PER_FRAME = 5
-# Two neighbours need 16 frames to cancel all their Paulis. Many bases share this many circuits
-# instead, since their survivors average out as their shot noise does.
-_FRAMES_FOR_A_PAIR, _CIRCUITS_TO_SHARE = 16, 256
-_LEAST_FRAMES, _MOST_FRAMES = 2, 512
 # No budget makes up for this much noise.
 _HOPELESS = 1e12
+# Four sizes of frames for each of an optimiser's few observables.
+_DESIGNS_KEPT = 64
 
 
 class Planner:
@@ -48,45 +48,42 @@ class Planner:
 
     def __init__(self, filters: DeviceFilters, couplings: Iterable[tuple[int, int]]) -> None:
         self._filters, self._couplings = filters, tuple(couplings)
-        self._frames: Cache[np.ndarray] = Cache(_MOST_FRAMES.bit_length())
+        self._frames: Cache[np.ndarray] = Cache(_DESIGNS_KEPT)
 
     def design(self, strings: Strings, shots: int, sharing: int) -> Design:
         """See `Method.design`."""
         if not strings.terms:
-            references = REFERENCE + self._flips(_LEAST_FRAMES)
-            return evenly(references, shots)
+            return all_z(self._filters.tiling, shots)
         noise, reference_noise = self._noise(strings)
+        squares = np.maximum(1 / (2 * noise), _LEAST_TYPICAL_SQUARE)
         importance = strings.coefficients.power(2).sum(axis=0).clip(1e-300)
+        importance /= importance.max()
         # A string that no budget resolves must not take the shots of the others.
-        importance = importance / importance.max() * np.where(noise < shots, 1, 1e-6 / noise)
-        bases = choose_bases(strings, importance * (noise - _TYPICAL_SQUARE))
-        least = _LEAST_FRAMES * LEAST_SHOTS
-        if shots < least * (len(bases.codes) + 1):
-            count = _LEAST_FRAMES * (len(bases.codes) + 1)
-            raise TooFewShots(shots, count, count * LEAST_SHOTS)
-
-        ratio = np.sqrt(_TYPICAL_SQUARE * (importance @ reference_noise) / (bases.cost * sharing))
-        resolving = self._resolving_shots(noise) / sharing
-        wanted = max(shots * ratio / (1 + ratio), resolving[resolving < shots / 2].max(initial=0))
-        references = int(np.clip(wanted, least, shots - least * len(bases.codes)))
-        spare = shots - references - least * len(bases.codes)
-        most = _power_of_two(MAX_CIRCUITS / (2 * len(bases.codes) * sharing))
-        codes, counts = [], []
-        for basis, total in zip(bases.codes, least + spare * bases.shares, strict=True):
-            count = min(_frame_count(total, total, len(bases.codes)), most)
-            codes.append(basis + self._frames_of(count))
-            counts += [int(total / len(codes[-1]))] * len(codes[-1])
-        references = shots - sum(counts)
-        aim = shots * np.sqrt(sharing) / 2
-        codes.append(REFERENCE + self._flips(min(_frame_count(aim, references * sharing, 1), most)))
-        count = len(codes[-1])
-        counts += (references // count + (np.arange(count) < references % count)).tolist()
-        if len(counts) > MAX_CIRCUITS:
+        served = importance * np.where(noise < shots, 1, 1e-6 / noise)
+        bases = choose_bases(strings, served * (noise - squares))
+        least = LEAST_FRAMES * LEAST_SHOTS
+        if (circuits := LEAST_FRAMES * (len(bases.codes) + 1)) > MAX_CIRCUITS:
             raise ValueError(
                 f"These observables need more than the limit of {MAX_CIRCUITS:,} circuits. Plan "
                 "for fewer at a time."
             )
-        return Design(np.concatenate(codes), np.array(counts))
+        if shots < circuits * LEAST_SHOTS:
+            raise TooFewShots(shots, circuits, circuits * LEAST_SHOTS)
+
+        ratio = np.sqrt(served @ (squares * reference_noise) / (bases.cost * sharing))
+        resolving = self._resolving_shots(noise) / sharing
+        wanted = max(shots * ratio / (1 + ratio), resolving[resolving < shots / 2].max(initial=0))
+        references = int(np.clip(wanted, least, shots - least * len(bases.codes)))
+        totals = least + (shots - references - least * len(bases.codes)) * bases.shares
+        counts = frame_counts(np.append(totals, references), sharing, MAX_CIRCUITS / (2 * sharing))
+        codes, each = [], []
+        for basis, total, count in zip(bases.codes, totals, counts[:-1], strict=True):
+            codes.append(basis + self._frames_of(strings, importance, count, (FLIP, PHASE)))
+            each += [int(total / len(codes[-1]))] * len(codes[-1])
+        # Phases do nothing to a reference circuit.
+        codes.append(REFERENCE + self._frames_of(strings, importance, counts[-1], (1, 0)))
+        each += equal_shares(shots - sum(each), len(codes[-1])).tolist()
+        return Design(np.concatenate(codes), np.array(each))
 
     def foreseen_variances(self, strings: Strings, design: Design, sharing: int) -> np.ndarray:
         """``[observable]``: the larger of those for v = 0 and ±1; infinite if it cannot be seen."""
@@ -114,7 +111,7 @@ class Planner:
             weights, scales = z_weights(letters) ** 2, filters.clusters[index].scales
             if not filters.predicts:
                 scales = _TYPICAL_SCALE ** np.bitwise_count(np.arange(len(weights)))
-            elif filters.is_blind(index, int(np.flatnonzero(weights)[-1])):
+            elif filters.is_blind(index, top_mask(letters)):
                 scales = np.zeros_like(scales)
             excess.append(weights @ scales.clip(_HOPELESS**-0.5 / 2) ** -2 / weights.sum() - 1)
         members = incidence(strings.products, len(excess))[strings.product_of]
@@ -127,20 +124,29 @@ class Planner:
         """The reference shots that put each scale factor at twice the least significance."""
         return (2 * LEAST_SIGNIFICANCE) ** 2 * (noise - 1) + 8 * LEAST_SIGNIFICANCE
 
-    def _flips(self, count: int) -> np.ndarray:
-        """``[frame, column]``: the distinct flips of a design. Phases do nothing to a reference."""
-        return np.unique(is_flipped(self._frames_of(count)), axis=0).astype(np.uint8)
+    def _frames_of(
+        self, strings: Strings, importance: np.ndarray, count: int, steps: tuple[int, int]
+    ) -> np.ndarray:
+        """``[frame, column]``: what a design adds to the codes. Few qubits have fewer frames.
 
-    def _frames_of(self, count: int) -> np.ndarray:
-        """``[frame, column]``: what a design adds to the codes. Few qubits have fewer frames."""
+        ``steps`` is what a flip adds, and what a phase does.
+        """
 
         def make() -> np.ndarray:
             width, bits = len(self._filters.tiling.qubits), count.bit_length() - 1
-            paulis, weights = unwanted_paulis(self._filters, self._couplings)
-            gates = frames(frame_vectors(width, bits, paulis, weights, FAR_WEIGHT), bits)
-            return np.unique(gates @ np.array([FLIP, PHASE], np.uint8), axis=0)
+            of_strings = unwanted.of_strings(self._filters, strings, importance)
+            leaks, phased = Leaks.joined([self._of_device, *of_strings]), bool(steps[1])
+            leaks = leaks if phased else leaks.on_basis_states()
+            vectors = frame_vectors(
+                width, bits, leaks.paulis, leaks.weights, unwanted.FAR_WEIGHT, phased=phased
+            )
+            return np.unique(frames(vectors, bits) @ np.array(steps, np.uint8), axis=0)
 
-        return self._frames.get(count, make)
+        return self._frames.get((strings, count, steps), make)
+
+    @cached_property
+    def _of_device(self) -> Leaks:
+        return unwanted.of_device(self._filters, self._couplings)
 
 
 def with_offsets(design: Design, rng: np.random.Generator) -> Design:
@@ -153,15 +159,3 @@ def with_offsets(design: Design, rng: np.random.Generator) -> Design:
     flips, phases = is_flipped(codes) ^ flips[basis_of], (codes >= PHASE) ^ phases[basis_of]
     framed = np.where(reference[:, None], REFERENCE + flips, plain + FLIP * flips + PHASE * phases)
     return Design(framed.astype(np.uint8), design.shots)
-
-
-def _frame_count(aim: float, shots: float, bases: int) -> int:
-    """A power of two, for the precision of ``aim`` shots, that ``shots`` can fill."""
-    shared = min(_FRAMES_FOR_A_PAIR, _CIRCUITS_TO_SHARE / bases)
-    # Rounding down wastes up to one shot a frame, which is then at most an eighth.
-    wanted = min(max(np.sqrt(aim) / _ROOT_SHOTS_PER_FRAME, shared), shots / 8)
-    return _power_of_two(wanted)
-
-
-def _power_of_two(frames: float) -> int:
-    return 2 ** int(np.log2(np.clip(frames, _LEAST_FRAMES, _MOST_FRAMES)))

@@ -71,7 +71,7 @@ class Strings:
         self.product_of = np.array([products.setdefault(p, len(products)) for p in rotated], int)
         self.factors, self.products = list(factors), list(products)
 
-        column = {qubit: place for place, qubit in enumerate(tiling.qubits)}
+        column = tiling.column
         needs = {
             (index, letters): [
                 FLIP * column[qubit] + NATURAL_BASIS[letter]
@@ -92,6 +92,11 @@ class Strings:
 def z_weights(letters: str) -> np.ndarray:
     """``[mask]``: a factor as a combination of Z strings."""
     return kron_rows([np.array(_Z_WEIGHTS[letter]) for letter in letters])
+
+
+def top_mask(letters: str) -> int:
+    """The longest Z string in a factor."""
+    return sum(1 << place for place, letter in enumerate(letters) if letter != "I")
 
 
 def sparse(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Any:

@@ -1,8 +1,8 @@
-"""The Paulis by which a detector is likely to miss a string, which the frames are to cancel.
+"""The Paulis that the frames are to cancel, with the cost of each one's survival.
 
-A weight is a squared amplitude. Within a cluster the calibration gives it. Beyond that, it falls
-tenfold with each further qubit or step on the device's graph, from the 3% of a typical one-qubit
-error. Only the order matters much, since the design cancels all the heavy ones.
+Within a cluster they are the calibrated leaks. Beyond that, a weight falls tenfold with each
+further qubit or step on the device's graph. Only the order matters much, since the design cancels
+all the heavy ones.
 """
 
 from __future__ import annotations
@@ -12,22 +12,21 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ....core.pauli import digits, num_qubits, walsh
+from ....core.pauli import digits
 from .filters import DeviceFilters
+from .leaks import ONE_QUBIT_WEIGHT, STEP, Leaks
+from .strings import Strings, incidence, top_mask
 
-_ONE_QUBIT, _STEP = 1e-3, 0.1
-FAR_WEIGHT = _ONE_QUBIT * _STEP**4
+FAR_WEIGHT = ONE_QUBIT_WEIGHT * STEP**4
 # Heavy-hex graphs have degree 3, and square ones 4. More would only multiply the paths.
 _MOST_NEIGHBOURS = 4
-_Z = 3
+# Pairs of so many leaks, in so many products, are about as many as a large device's own Paulis.
+_LEAKS_PAIRED, _PRODUCTS_ATTENDED = 32, 64
 
 
-def unwanted_paulis(
-    filters: DeviceFilters, couplings: Iterable[tuple[int, int]]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The strings and their weights, as `frame_vectors` takes them, on the tiling's columns."""
-    tiling = filters.tiling
-    column = {qubit: place for place, qubit in enumerate(tiling.qubits)}
+def of_device(filters: DeviceFilters, couplings: Iterable[tuple[int, int]]) -> Leaks:
+    """Those that any observable is likely to meet, on the tiling's columns."""
+    tiling, column = filters.tiling, filters.tiling.column
     links = [] if tiling.record is None else [link.qubits for link in tiling.record.links]
     couplings = list(couplings) or list(itertools.pairwise(sorted(column)))
     inside = [pair for cluster in tiling.clusters for pair in itertools.combinations(cluster, 2)]
@@ -39,36 +38,42 @@ def unwanted_paulis(
     twos, threes, fours = np.array([*pairs], int).reshape(-1, 2), *_paths(pairs, len(column))
     # An interaction such as XX acts on every edge, so its products have letters in equal pairs.
     repeated = _all_letters(2).repeat(2, axis=1)
-    parts = [
-        _on(np.arange(len(column))[:, None], _all_letters(1), _ONE_QUBIT),
-        _on(twos, _all_letters(2), _ONE_QUBIT * _STEP),
-        _on(threes[:, ::2], _all_letters(2), _ONE_QUBIT * _STEP**2),
-        _on(threes, _all_letters(3), _ONE_QUBIT * _STEP**3),
-        _on(fours[:, ::3], _all_letters(2), _ONE_QUBIT * _STEP**3),
-        _on(fours, repeated, _ONE_QUBIT * _STEP**3),
+    on_graph = [
+        Leaks.on(columns, letters, ONE_QUBIT_WEIGHT * STEP**steps)
+        for columns, letters, steps in [
+            (twos, _all_letters(2), 1),
+            (threes[:, ::2], _all_letters(2), 2),
+            (threes, _all_letters(3), 3),
+            (fours[:, ::3], _all_letters(2), 3),
+            (fours, repeated, 3),
+        ]
     ]
-    for index, cluster in enumerate(tiling.clusters):
-        parts.append(_on(np.array([[column[q] for q in cluster]]), *_in_cluster(filters, index)))
-    most = max(entries.shape[1] for entries, _ in parts)
-    padded = [np.pad(entries, ((0, 0), (0, most - entries.shape[1]))) for entries, _ in parts]
-    return np.concatenate(padded), np.concatenate([weights for _, weights in parts])
+    in_clusters = [
+        filters.leaks(index, 1 << position, column)
+        for index, cluster in enumerate(tiling.clusters)
+        for position in range(len(cluster))
+    ]
+    return Leaks.joined(on_graph + in_clusters)
 
 
-def _in_cluster(filters: DeviceFilters, index: int) -> tuple[np.ndarray, np.ndarray]:
-    """``letters[string, qubit]`` and weights: what each qubit's filter shows beside its Z."""
-    cluster, response = filters.clusters[index], filters.tiling.responses[index]
-    count = num_qubits(cluster.size)
-    masks = 2 ** np.arange(count)
-    values = cluster.values[masks] / cluster.scales[masks, None].clip(_STEP)
-    if filters.tiling.model.coherent_sizes[index]:
-        shown, base, wanted = values @ response.coefficients, 4, _Z * masks**2
-    else:
-        shown, base, wanted = values @ response.assignment @ walsh(count) / cluster.size, 2, masks
-    strings = np.arange(1, base**count)
-    weights = np.take_along_axis(shown**2, strings ^ wanted[:, None], axis=1).sum(axis=0)
-    letters = digits(strings, base, count) * (_Z if base == 2 else 1)
-    # A state's Pauli on w qubits has the mean square 3^-w, if it is a random product state.
-    return letters, weights / 3.0 ** (np.count_nonzero(letters, axis=1) - 1)
+def of_strings(filters: DeviceFilters, strings: Strings, importance: np.ndarray) -> list[Leaks]:
+    """What these strings add: their wider factors' leaks, and products of two factors' leaks."""
+    keys = [(index, top_mask(letters)) for index, letters in strings.factors]
+    leaks = [filters.leaks(*key, filters.tiling.column) for key in keys]
+    found = [part for part, (_, mask) in zip(leaks, keys, strict=True) if mask.bit_count() > 1]
+    members = incidence(strings.products, len(leaks))
+    weights = np.bincount(strings.product_of, importance / importance.mean())
+    totals = np.array([part.weights.sum() for part in leaks])
+    of_pairs = weights * ((members @ totals) ** 2 - members @ totals**2)
+    for product in np.argsort(-of_pairs, kind="stable")[:_PRODUCTS_ATTENDED]:
+        parts = [leaks[factor] for factor in strings.products[product]]
+        joined = Leaks.joined(parts)
+        factor_of = np.repeat(np.arange(len(parts)), [len(part.weights) for part in parts])
+        heaviest = np.argsort(-joined.weights, kind="stable")[:_LEAKS_PAIRED]
+        pairs = heaviest[np.argwhere(factor_of[heaviest, None] < factor_of[heaviest])]
+        paulis = joined.paulis[pairs].reshape(len(pairs), 2 * joined.paulis.shape[1])
+        found.append(Leaks(paulis, weights[product] * joined.weights[pairs].prod(axis=1)))
+    return found
 
 
 def _paths(pairs: Iterable[tuple[int, ...]], width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -88,11 +93,3 @@ def _paths(pairs: Iterable[tuple[int, ...]], width: int) -> tuple[np.ndarray, np
 
 def _all_letters(count: int) -> np.ndarray:
     return 1 + digits(np.arange(3**count), 3, count)
-
-
-def _on(
-    qubits: np.ndarray, letters: np.ndarray, weights: np.ndarray | float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row of letters on each row of qubits."""
-    entries = (4 * qubits[:, None] + letters).reshape(-1, letters.shape[1])
-    return entries, np.tile(np.broadcast_to(weights, len(letters)), len(qubits))
