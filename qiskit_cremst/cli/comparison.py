@@ -7,7 +7,7 @@ from ..exceptions import MissingSettingError
 from ..mitigation.data import PauliData, without_frames
 from ..mitigation.mitigator import Mitigator
 from ..model import ReadoutModel
-from .messages import reported_warnings
+from .messages import named_in_warnings
 from .methods import PLAIN
 from .observables import WrittenObservable
 from .tables import Row
@@ -17,7 +17,7 @@ def compare(
     mitigator: Mitigator, data: PauliData, observables: Sequence[WrittenObservable]
 ) -> list[Row]:
     """One row for each observable. Its raw value is the plain mean over the fitting bases."""
-    with reported_warnings([observable.text for observable in observables]):
+    with named_in_warnings([observable.text for observable in observables]):
         mitigated = mitigator.estimate(data, [observable.operator for observable in observables])
         stds = mitigated.stds
     plain = Mitigator(ReadoutModel.ideal(data.qubits), PLAIN, progress=False)

@@ -15,8 +15,8 @@ def chosen_backend(options: Namespace) -> BackendV2 | None:
     """The backend of ``--fake`` or ``--ibm``, if either is given."""
     if options.fake is not None:
         # Only the fake device itself shares the work among jobs as the real one would.
-        previewing = vars(options).get("dry_run")
-        return fake_backend(options.fake) if previewing else fake_simulator(options.fake)
+        runs = options.command != "plan" and not options.dry_run
+        return fake_simulator(options.fake) if runs else fake_backend(options.fake)
     return None if options.ibm is None else ibm_backend(options.ibm, options.account)
 
 

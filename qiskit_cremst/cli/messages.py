@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from qiskit.exceptions import QiskitError
 
@@ -21,14 +22,30 @@ def report(text: str) -> None:
 
 
 @contextmanager
-def reported_warnings(observables: Sequence[str] = ()) -> Iterator[None]:
-    """Show each warning as one line, which names the observables as they were written."""
+def reported_warnings() -> Iterator[None]:
+    """Show each distinct warning once, as one line."""
+    shown: set[str] = set()
 
     def show(message: Warning | str, *_place: object, **_more: object) -> None:
-        report(f"cremst: warning: {Message(message).on_command_line(observables)}")
+        if (text := Message(message).on_command_line()) not in shown:
+            shown.add(text)
+            report(f"cremst: warning: {text}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", CremstWarning)
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def named_in_warnings(observables: Sequence[str]) -> Iterator[None]:
+    """Let warnings name the observables as they were written, and not by their places."""
+    outer = warnings.showwarning
+
+    def show(message: Warning | str, *place: Any, **more: Any) -> None:
+        outer(Message(message).on_command_line(observables), *place, **more)
+
+    with warnings.catch_warnings():
         warnings.showwarning = show
         yield
 

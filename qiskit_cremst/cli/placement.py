@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from qiskit import QuantumCircuit, transpile
 from qiskit.providers import BackendV2
+from qiskit.transpiler import TranspilerError
 
 from ..execution.user_circuit import open_ended
 from ..mitigation.data import final_places
@@ -72,7 +73,13 @@ def transpiled(
     if backend.coupling_map is not None:
         part = backend.coupling_map.reduce(list(qubits), check_if_connected=False)
         part.make_symmetric()
-        body = transpile(body, coupling_map=part, seed_transpiler=_TRANSPILER_SEED)
+        try:
+            body = transpile(body, coupling_map=part, seed_transpiler=_TRANSPILER_SEED)
+        except TranspilerError as error:
+            raise ValueError(
+                f"The circuit cannot be routed on the qubits {abridge(qubits)} ({error.message}). "
+                "Calibrate, or name, qubits that are coupled to each other."
+            ) from None
     placed = transpile(
         body,
         backend,

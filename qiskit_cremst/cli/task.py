@@ -21,7 +21,7 @@ from ..mitigation.tiling import abridge
 from .devices import chosen_backend
 from .files import load_detector
 from .flags import add_budget
-from .messages import UsageError, report, reported_warnings
+from .messages import UsageError, named_in_warnings, report
 from .methods import FRAMED, add_method, make_mitigator
 from .observables import WrittenObservable, add_observables, given_observables
 from .placement import check_in_place, transpiled, warn_of_idle_qubits
@@ -80,6 +80,8 @@ def task_inputs(options: Namespace) -> list[Path | None]:
 def load_task(options: Namespace) -> Task:
     """Read the files, and only then open the backend, and plan."""
     observables = given_observables(options)
+    if not any(observable.qubits for observable in observables):
+        raise UsageError("Constants need no measurement. Name an observable that has a Pauli.")
     if options.qubits is not None and not options.transpile:
         raise UsageError("--qubits applies only with --transpile. Drop it, or add that.")
     circuit = _bound(read_circuit(options.circuit), options.parameters)
@@ -101,9 +103,9 @@ def load_task(options: Namespace) -> Task:
         if not options.quiet:
             report(f"The circuit's qubits end on the physical qubits {places}.")
     support = sorted({qubit for observable in observables for qubit in observable.qubits})
-    mitigator = make_mitigator(detector, support or [0], FRAMED, options)
+    mitigator = make_mitigator(detector, support, FRAMED, options)
     plan_for = partial(mitigator.plan, [observable.operator for observable in observables])
-    with reported_warnings([observable.text for observable in observables]):
+    with named_in_warnings([observable.text for observable in observables]):
         if options.qpu_seconds is None:
             plan = plan_for(options.shots or DEFAULT_SHOTS)
         else:

@@ -14,7 +14,7 @@ from qiskit.quantum_info import Pauli, Statevector
 from qiskit_ibm_runtime import RuntimeEncoder
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qiskit_cremst import PauliData, ReadoutModel
+from qiskit_cremst import Calibration, PauliData, ReadoutModel
 from qiskit_cremst.cli.placement import transpiled
 from qiskit_cremst.simulation import BlockSampler, ReadoutSimulator, flip_povm
 
@@ -90,6 +90,13 @@ def test_paid_shots_survive_a_failed_analysis(cremst, monkeypatch, tmp_path):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     kept = cremst(PAID).err.partition("saved as ")[2].rstrip(".\n")
     assert PauliData.load(kept).qubits == (5, 7)
+
+
+def test_a_warning_comes_once(cremst):
+    counts = [{"0": 99, "1": 1}, {"0": 1, "1": 99}]
+    Calibration.from_counts(["0", "1"], counts, backend_name="other").save("other.npz")
+    err = cremst("estimate slow.qasm Z0 --calibration other.npz --fake armonk --shots 2000").err
+    assert err.count("is used on 'fake_armonk'") == 1
 
 
 def test_a_dry_run_tells_the_time_and_writes_nothing(cremst):
@@ -221,6 +228,8 @@ def test_a_bad_circuit_file(cremst, service, text, message):
         ("plan far.qasm Z0 --transpile -o p.qpy", 2, "needs a device"),
         ("plan far.qasm Z0 --qpu-seconds 9 -o p.qpy", 2, "only with --fake or --ibm"),
         ("plan slow.qasm Z0 -o p.qpy", 1, "delay's unit"),
+        ("plan far.qasm Z0 --transpile --fake manila --qubits 0,1,4 -o p.qpy", 1, "coupled"),
+        ("plan state.qpy 3 II -o p.qpy", 2, "no measurement"),
         ("plan state.qpy Z5 -o p.xlsx", 2, ".qpy or .json"),
         ("plan state.qpy Z5 -o state.qpy --force", 1, "would destroy"),
     ],
