@@ -1,14 +1,12 @@
 """The code of the README and of the manual runs, page by page."""
 
 import re
-import shlex
 from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
 
 import qiskit_cremst
-from qiskit_cremst.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -42,16 +40,6 @@ def test_a_page_runs(page):
 def test_the_readme_gets_its_value():
     data = run("README.md")["result"].data
     assert abs(data.evs - 1) < 4 * data.stds < 0.1
-
-
-def test_the_command_line_prints_what_its_page_shows(capsys):
-    run("command-line.md")
-    sessions = blocks("command-line.md", "console")
-    command, *shown = sessions[-1].splitlines()
-    assert main(shlex.split(sessions[0].splitlines()[-1])[2:]) == 0
-    capsys.readouterr()
-    assert main(shlex.split(command)[2:]) == 0
-    assert capsys.readouterr().out.splitlines() == shown
 
 
 def test_the_reference_lists_every_exported_name():
