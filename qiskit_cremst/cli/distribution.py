@@ -14,7 +14,7 @@ from .files import check_same_qubits, load_detector
 from .messages import UsageError, report
 from .results import add_results, check_results, write_results
 from .tables import OUTCOME, Row
-from .values import file_path, qubit_list, whole_number
+from .values import file_path, index_number, qubit_list
 
 SUMMARY = "correct the distribution of one circuit's counts, on any number of bits"
 HELP = """Print the raw and the mitigated probability of each bitstring.
@@ -52,7 +52,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=file_path,
         help="the transpiled circuit that gave the counts, which tells each bit's qubit",
     )
-    add("--index", metavar="N", type=whole_number, help="which of several circuits, from 0")
+    add("--index", metavar="N", type=index_number, help="which of several circuits, from 0")
     add("--register", metavar="NAME", help="the classical register to read from a saved result")
     add(
         "--outcome",

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace, _MutuallyExclusiveGroup
 from collections.abc import Mapping, Sequence
 
 from .messages import UsageError
-from .values import file_path, label_list, seconds, shot_count, whole_number
+from .values import file_path, label_list, seconds, seed_number, shot_count
 
 # The sources of data that each flag applies to.
 _SOURCES: Mapping[str, Sequence[str]] = {
@@ -55,7 +55,7 @@ def add_running(parser: ArgumentParser) -> None:
         type=file_path,
         help="keep every job here, so that the same command resumes after a failure",
     )
-    add("--seed", metavar="N", type=whole_number, help="make a fake device's shots repeatable")
+    add("--seed", metavar="N", type=seed_number, help="make a fake device's shots repeatable")
     add(
         "--dry-run",
         action="store_true",

@@ -50,10 +50,19 @@ def shot_count(text: str) -> int:
     )
 
 
-def whole_number(text: str) -> int:
-    """A seed or an index, neither of which can be negative."""
+def seed_number(text: str) -> int:
+    """A seed, which NumPy takes only if it is not negative."""
+    return _from_zero(text, "a seed")
+
+
+def index_number(text: str) -> int:
+    """A place in a list."""
+    return _from_zero(text, "an index")
+
+
+def _from_zero(text: str, noun: str) -> int:
     if not text.strip().isdecimal():
-        raise ArgumentTypeError(f"{text!r} is not a whole number from 0 up. Write it as 3.")
+        raise ArgumentTypeError(f"{text!r} is not {noun}. Use a whole number from 0 up.")
     return int(text)
 
 

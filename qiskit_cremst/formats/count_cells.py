@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 
 from ..core.pauli import BASIS_LETTERS, PREPARATION_LETTERS, SETTING_LETTERS
-from ..exceptions import Message, Remedy
+from ..exceptions import AmbiguousFileWarning, Message, Remedy, warn
 from ..limits import MAX_QUBITS, MAX_SHOTS
 from .count_entries import Entry
 
@@ -116,6 +116,8 @@ def restore(
     stripped = not any(map(_has_leading_zero, plain))
     if stripped and spreadsheet:
         _check_precision(plain, "outcome")
+    elif stripped:
+        _warn_if_decimal(plain, width)
     bitstrings = {
         written: _bitstring(text, places[written], width, stripped)
         for written, text in outcomes.items()
@@ -168,6 +170,17 @@ def _check_precision(places: dict[str, str], noun: str) -> None:
         raise ValueError(
             f"{places[long[0]]}: the {noun} {long[0]!r}, like all long ones, has only zeros after "
             f"its {_SPREADSHEET_DIGITS}th digit, where a spreadsheet loses digits. {_AS_TEXT}"
+        )
+
+
+def _warn_if_decimal(places: dict[str, str], width: int) -> None:
+    """JSON turns the integer keys of counts into text, so that outcome ten looks like two."""
+    long = [text for text in places if len(text) > 1]
+    if long and all(len(text) < width and float(text) < 2**width for text in long):
+        warn(
+            f"At {places[long[0]]}, the outcome {long[0]!r:.60} is read as a bitstring without its "
+            "leading zeros, but may be a decimal number. Write every bit, or hex such as 0xa.",
+            AmbiguousFileWarning,
         )
 
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import operator
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -135,7 +136,7 @@ def _rows(
             outcome and is_outcome(padded[outcome]) and _holds_counts(rest)
         ):
             continue
-        elif not is_number(cells[0]) and names[: len(cells)] == list(map(field_name, cells)):
+        elif not is_number(cells[0]) and _repeats_header(cells, names):
             section += 1
         elif len(cells) > len(names):
             raise ValueError(
@@ -144,6 +145,10 @@ def _rows(
             )
         else:
             yield Row(where, padded, len(raw), section)
+
+
+def _repeats_header(cells: list[str], names: list[str]) -> bool:
+    return len(cells) <= len(names) and all(map(operator.eq, map(field_name, cells), names))
 
 
 def _check_quotes(raw: list[str], delimiter: str, where: str) -> None:

@@ -44,7 +44,7 @@ class _Reader:
             raise ValueError(f"{where} is {node!r:.40}, not an object. {_FORMS}")
         elif is_saved_result(node):
             yield from self._results.entries(node, where, context)
-        elif not node or all(is_outcome(k) and not isinstance(v, JsonObject) for k, v in node):
+        elif _is_bare_counts(node):
             yield _entry(None, node, where, context)
         else:
             yield from self._object(node, where, context)
@@ -67,7 +67,7 @@ class _Reader:
                 yield _entry(key, value, f"{where}[{key!r}]", context)
             return
         rest = node.without(LABEL | COUNT | OUTCOME | _QUBITS)
-        self._unread += _counts_within(rest, where)
+        self._unread += _counts_within(node.without(COUNT), where)
         context = context | {name: str(value) for name, value in rest.leaves()}
         outcome = node.field(OUTCOME, where)
         if isinstance(label, list):
@@ -80,6 +80,12 @@ class _Reader:
             yield from self.entries(counts, f"{where}.counts", context)
         else:
             yield _entry(label, counts, where, context)
+
+
+def _is_bare_counts(node: JsonObject) -> bool:
+    """Whether this is meant as counts by outcome, even if some key is none."""
+    flat = not any(isinstance(value, JsonObject) for _, value in node)
+    return not node or (flat and any(is_outcome(key) or key.isdecimal() for key, _ in node))
 
 
 def _parallel_lists(

@@ -5,6 +5,7 @@ and a column for each outcome, and a *transposed* one has these the other way ro
 """
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
@@ -26,6 +27,8 @@ from .count_grid import Grid, Row, read_grid
 _QUBITS = {"qubits"}
 # Beside a column of probabilities these would be something else. pandas calls a Series 0.
 _COUNT_IF_ALONE = {"shots", "n", "frequency", "0"}
+# What a second column of counts is called, by hand or after pandas has joined two tables.
+_MORE_COUNTS = re.compile(r"counts?[ ._]?([0-9]+|[xy])")
 
 
 def read_csv(text: str) -> Content:
@@ -66,6 +69,12 @@ def _long(grid: Grid, label: int | None, outcome: int) -> list[Entry]:
             "each outcome, not probabilities."
         )
     others = _context_columns(grid, set(range(len(grid.names))) - {label, outcome, count})
+    if more := [name for name in others if _MORE_COUNTS.fullmatch(name.lower())]:
+        warn(
+            f"Only the column {grid.header[count]!r} is read, and not {more[0]!r}. Give its counts "
+            "rows of their own.",
+            AmbiguousFileWarning,
+        )
     # Typed rows may stop before their remarks. A lost number could have been any of the row's.
     numeric = [i for i in others.values() if any(map(is_number, grid.cells(i)))]
     _check_lengths(grid, max(numeric, default=0))

@@ -168,7 +168,7 @@ def test_ctrl_c_tells_how_to_resume(cremst, monkeypatch):
         ("-o a.cal", 2, "--fake --ibm --counts"),
         ("--fake manila", 2, "-o FILE"),
         ("--fake manilla --dry-run", 2, "Choose from manila"),
-        ("--fake manila --seed -1 --dry-run", 2, "--seed: '-1' is not a whole number"),
+        ("--fake manila --seed -1 --dry-run", 2, "not a seed"),
         ("--ibm x --seed 1 --dry-run", 2, "--seed applies only with --fake"),
         ("--counts prepared.json --dry-run", 2, "--dry-run applies only"),
         ("--counts prepared.json --qpu-seconds 5 -o a.npz", 2, "--qpu-seconds applies only"),

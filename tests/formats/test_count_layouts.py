@@ -70,6 +70,11 @@ def test_rows_without_labels_are_not_taken_for_one_circuit(read):
         read("bitstring,count\n00,5\n01,7\n00,4\n", labels=["ZZ"])
 
 
+def test_decimal_outcomes_are_refused_by_name(read):
+    with pytest.raises(FileFormatError, match="'3' is not a bitstring"):
+        read('{"0": 5, "3": 7}', labels=["ZZ"])
+
+
 def test_labels_never_replace_the_files_own(read):
     with pytest.raises(FileFormatError, match="other labels"):
         read(",00,01\nZZ,5,7\nXZ,4,1\n", labels=["XZ", "ZZ"])
@@ -135,6 +140,9 @@ def test_lost_or_pooled_shots_are_refused(read, text, message):
         ("basis,00,01,total\nZZ,5,7,20\n", "add up to 12, but 'total' says 20"),
         ("outcome,01,10\n01,90,10\n10,30,70\n", "may be swapped"),
         (records({"name": "ghz"}, {"name": "w"}), "'name' takes several values"),
+        (f"{LONG},count.1\nZZ,00,5,9\n", "not 'count.1'"),
+        ('{"ZZZZ": {"0": 5, "10": 7}}', "may be a decimal number"),
+        (records({"result": {"1": 3}}), "are not read"),
         (records({"shots": 8}), "add up to 5"),
         (records({"more": {"1": 3}}), r"JSON\[0\]\['more'\] are not read"),
     ],
