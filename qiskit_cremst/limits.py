@@ -24,6 +24,8 @@ MAX_CIRCUITS = 200_000
 MAX_PARAMETER_SETS = 100_000
 # Each takes about a kilobyte. All nine correlators of 660 qubits, or ZZ of 2,000, come to this.
 MAX_OBSERVABLES = 2_000_000
+# The values of one call to the estimator: 200 observables at the most parameter sets.
+MAX_VALUES = 20_000_000
 # Counts that are given or planned. Sums up to here are exact in floating point.
 MAX_SHOTS = 10**15
 # The shots that one call runs, each of which is held in memory: 70 hours of a Heron device.

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 _Value = TypeVar("_Value")
+_ABSENT: Any = object()
 
 
 class Cache(Generic[_Value]):
@@ -27,9 +28,8 @@ class Cache(Generic[_Value]):
 
     def get(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
         """The value under this key, which is made if it is not held."""
-        try:
-            value = self._values.pop(key)
-        except KeyError:
+        value = self._values.pop(key, _ABSENT)
+        if value is _ABSENT:
             value = make()
             if len(self._values) >= self._size:
                 self._values.pop(next(iter(self._values.copy()), None), None)

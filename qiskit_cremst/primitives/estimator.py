@@ -84,7 +84,10 @@ class MitigatedEstimator(BaseEstimatorV2):
         self._max_shots = check_count(max_shots, "max_shots", most=MAX_SHOTS)
         self._progress, self._is_kept = progress, checkpoint is not None
         self._planners: Cache[list[ShotPlanner]] = Cache(_QUBIT_SETS_KEPT)
-        self._calls = 0 if seed is None or self._is_kept else _first_draw(seed)
+        # A replay, or a simulator with a seed of its own, has to meet the same frames again.
+        repeatable = self._is_kept or (seed is None and not self._device.remote)
+        draws = self._kinds[0].needs_references and not repeatable
+        self._calls = int(np.random.default_rng(seed).integers(_DRAWS)) if draws else 0
         if self._tiling is not None:
             self._device.check_qubits(self._tiling.qubits)
             warn_if_foreign(self._tiling.record, self._device.name, self._device.rep_delay)
@@ -144,7 +147,10 @@ class MitigatedEstimator(BaseEstimatorV2):
         return call.finish(tables, lambda more: run_more(more) if self._series.holds(more) else [])
 
     def _planners_for(self, pubs: Sequence[EstimatorPub]) -> list[ShotPlanner]:
-        qubits = used_qubits(pubs) if self._tiling is None else self._tiling.qubits
+        if self._tiling is None:
+            qubits = self._device.without_extra_wires(used_qubits(pubs))
+        else:
+            qubits = self._tiling.qubits
 
         def make() -> list[ShotPlanner]:
             tiling = self._tiling or Tiling(ReadoutModel.ideal(self._device.check_qubits(qubits)))
@@ -180,7 +186,3 @@ def _best_designs(
                 if (rows & (foreseen > 0) & (foreseen <= 2 * norms)).any():
                     return second.method, others
     return first.method, designs
-
-
-def _first_draw(seed: Seed) -> int:
-    return int(np.random.default_rng(seed).integers(_DRAWS))

@@ -10,7 +10,7 @@ import numpy as np
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 
 from ..arguments import at_most, check_parameter_sets
-from ..limits import MAX_PARAMETER_SETS
+from ..limits import MAX_PARAMETER_SETS, MAX_VALUES
 from ..mitigation.observables import Sums
 from ..mitigation.tiling import Tiling
 
@@ -47,6 +47,11 @@ def coerced_pubs(pubs: Iterable[EstimatorPubLike], precision: float | None) -> l
         if (asked := coerced[-1].precision) is not None and not 0 < asked < math.inf:
             raise ValueError(f"precision must be above 0, not {asked}. Shots are finite.")
     check_parameter_sets(sum(pub.parameter_values.size for pub in coerced))
+    if (values := sum(pub.size for pub in coerced)) > MAX_VALUES:
+        raise ValueError(
+            f"The pubs ask for {values:,} values, past the limit of {MAX_VALUES:,} for one call. "
+            "Check how the observables broadcast against the parameter values, or split the call."
+        )
     return coerced
 
 

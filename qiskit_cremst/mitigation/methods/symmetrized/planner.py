@@ -35,8 +35,9 @@ _LEAST_TYPICAL_SQUARE = 1 / 9
 # Without a calibration: 2.5% flips, between the medians of IBM's Heron and Eagle and their tails.
 _TYPICAL_SCALE = 0.95
 # The part of the references' variance that is left once the calibration has refined them. It is
-# near 0 on a steady device and near 1 on a drifting one; this value loses the least on both.
-_LEFT_WITH_CALIBRATION = 1 / 8
+# near 0 on a steady device and near 1 on a drifting one. Against 1/8, this value widens an Ising
+# chain's error bars by 1% on the first, and narrows them by 2% where the rates drift by a fifth.
+_LEFT_WITH_CALIBRATION = 0.3
 # No budget makes up for this much noise.
 _HOPELESS = 1e12
 # Four sizes of frames for each of an optimiser's few observables.
