@@ -12,7 +12,7 @@ from .calibration.preparation_errors import preparation_errors_from_counts
 from .calibration.protocol import calibrate, preview_calibration, submit_calibration
 from .calibration.record import Link
 from .calibration.result import Calibration
-from .execution.jobs import Workload
+from .execution.workload import Workload
 from .formats.count_files import CountsFile, read_counts
 from .formats.mthree_file import read_mthree_calibration
 from .mitigation.data import PauliData

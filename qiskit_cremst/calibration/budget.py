@@ -9,7 +9,7 @@ from typing import Any
 from ..arguments import check_count
 from ..execution.checkpoint import Checkpoint
 from ..execution.device import Device
-from ..execution.jobs import affordable_shots
+from ..execution.workload import affordable_shots
 from ..limits import MAX_RUN_SHOTS
 from .design import LEAST_SHOTS_PER_CIRCUIT
 

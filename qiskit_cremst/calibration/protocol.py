@@ -10,8 +10,9 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from ..arguments import Seed
-from ..execution.jobs import Workload, run_circuits, submit_circuits
+from ..execution.jobs import run_circuits, submit_circuits
 from ..execution.rescue import rescue_folder
+from ..execution.workload import Workload
 from ..formats.archive import FilePath
 from .budget import DefaultShots
 from .record import Origin

@@ -17,7 +17,7 @@ from ..core.labels import parse_preparations
 from ..core.shots import ShotTable
 from ..exceptions import CalibrationWarning, warn
 from ..execution.device import Device
-from ..execution.jobs import Workload, workload
+from ..execution.workload import Workload, workload
 from ..formats.archive import FilePath
 from ..formats.counts import shot_table
 from ..model import ReadoutModel

@@ -21,7 +21,7 @@ from ..exceptions import AnalysisError, Message, Remedy
 from ..execution.checkpoint import Checkpoint
 from ..execution.circuits import preparation_circuits
 from ..execution.device import Device
-from ..execution.jobs import Workload, common_shots, workload
+from ..execution.workload import Workload, common_shots, workload
 from ..formats.archive import FilePath
 from . import design
 from .budget import Budget

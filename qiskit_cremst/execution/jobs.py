@@ -10,16 +10,7 @@ from .device import Device
 from .rescue import rescue_folder
 from .rows import CircuitRows
 from .run import Run
-from .workload import Workload, affordable_shots, check_shots, common_shots, workload
-
-__all__ = [
-    "Workload",
-    "affordable_shots",
-    "common_shots",
-    "run_circuits",
-    "submit_circuits",
-    "workload",
-]
+from .workload import check_shots
 
 RESCUED_RUN = "run"
 

@@ -17,8 +17,8 @@ from ..calibration.result import Calibration
 from ..core.cache import Cache
 from ..core.shots import ShotTable
 from ..execution.device import Device
-from ..execution.jobs import Workload
 from ..execution.series import RunMore, Series
+from ..execution.workload import Workload
 from ..formats.archive import FilePath
 from ..limits import MAX_SHOTS
 from ..mitigation.methods.budget import TooFewShots

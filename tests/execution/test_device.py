@@ -17,7 +17,8 @@ from qiskit_cremst.core.labels import parse_bases
 from qiskit_cremst.exceptions import ExecutionError
 from qiskit_cremst.execution.circuits import setting_circuits
 from qiskit_cremst.execution.device import Device
-from qiskit_cremst.execution.jobs import run_circuits, workload
+from qiskit_cremst.execution.jobs import run_circuits
+from qiskit_cremst.execution.workload import workload
 
 from .stand_in import SAMPLERS, StandIn
 from .support import (
