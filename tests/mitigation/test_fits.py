@@ -145,5 +145,5 @@ def test_the_bayesian_mean_is_that_of_weighted_draws_from_the_prior():
 def test_no_chain_sticks_on_one_qubit():
     model = ReadoutModel([(0,)], [flip_povm(0.02, 0.1)])
     for seed in range(12):
-        data = measure(model, np.diag([0.8, 0.2]), list("XYZ"), 10**5, seed=seed)
-        assert Mitigator(model, "bayes").estimate(data, "Z").diagnostics["converged"]
+        data = measure(model, random_density_matrix(2, seed=seed), list("XYZ"), 10**6, seed=seed)
+        assert Mitigator(model, "bayes", seed=seed).estimate(data, "Z").diagnostics["converged"]

@@ -158,3 +158,23 @@ def test_a_plan_s_own_duals_serve_where_the_fitted_ones_miss(shots, monkeypatch)
     assert len(plan.bases) < 3**6
     assert (np.abs(errors) < 3 * result.stds).all()
     assert (result.stds < 12 / np.sqrt(shots)).all()
+
+
+def test_the_gram_matrix_leaves_out_pairs_whose_settings_are_not_independent(monkeypatch):
+    monkeypatch.setattr(pair_products, "LEAST_PAIR_TERMS", 1)
+    state, observables = random_density_matrix(8, seed=0), [SparsePauliOp("IZZ")]
+    data = measure(THREE, state, [*labels("XYZ", 3), *["ZZZ"] * 9], 10**9)
+    found = Mitigator(THREE, "linear").estimate(data, observables).values
+    assert found == pytest.approx(expectations(state, observables), abs=1e-5)
+
+
+def test_circuits_of_one_shot_have_an_error_bar():
+    data = PauliData.from_counts(["Z"] * 100, [{"0": 1}, {"1": 1}] * 50)
+    result = Mitigator(ReadoutModel.ideal([0]), "linear").estimate(data, "Z")
+    assert result.stds == pytest.approx([0.1])
+
+
+def test_a_term_keeps_its_size_when_settings_are_left_out():
+    mitigator = Mitigator(ReadoutModel([(0,)], [coherent_povm(1, 0.2)]), "linear")
+    result = mitigator.estimate(PauliData.from_counts(["Z"], [{"0": 3, "1": 1}]), "Z")
+    assert result.values == pytest.approx([0.5 / np.cos(0.2)])

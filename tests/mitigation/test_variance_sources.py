@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
-from qiskit.quantum_info import DensityMatrix, random_statevector
+from qiskit.quantum_info import DensityMatrix, Pauli, random_statevector
 
 from qiskit_cremst import Calibration, Mitigator, PauliData, ReadoutModel
 from qiskit_cremst.mitigation.data import measurements_of
@@ -13,7 +13,12 @@ from qiskit_cremst.mitigation.methods.linear import pair_products
 from qiskit_cremst.mitigation.methods.table import METHODS
 from qiskit_cremst.mitigation.observables import Sums
 from qiskit_cremst.mitigation.tiling import Tiling
-from qiskit_cremst.simulation import coherent_povm, flip_povm, joint_flip_povm, random_povm
+from qiskit_cremst.simulation import (
+    coherent_povm,
+    flip_povm,
+    joint_flip_povm,
+    random_povm,
+)
 
 from ..reference import calibration_of, labels, measure, pauli, rotation
 
@@ -170,3 +175,65 @@ def test_the_gram_matrix_has_the_variances_of_the_single_terms(fitted, monkeypat
     together = estimation(source, "linear", data, observables)
     assert together.values == pytest.approx(alone.values, abs=1e-5)
     assert together.variance_parts() == pytest.approx(expected, rel=0.1 if fitted else 1e-3)
+
+
+def test_the_calibration_s_error_follows_the_value_s_derivatives():
+    povms = [0.9 * random_povm(1, 0.4, seed=seed) + 0.05 * np.eye(2) for seed in (1, 2)]
+    model, observable = ReadoutModel([(0,), (1,)], povms), {"IX": 2, "YZ": -3, "ZI": -1}
+    calibration = calibration_of(model, 10**5)
+    data = measure(model, random_statevector(4, seed=3), labels("XYZ", 2), 10**9)
+    found, expected = estimation(calibration, "linear", data, observable), 0
+    for index, response in enumerate(Tiling(calibration).responses):
+        gradient = np.zeros((1, 2, 4))
+        for place, letter in enumerate("IXYZ"):
+            moved = list(calibration.model.povms)
+            moved[index] = moved[index] + np.multiply.outer(
+                [1e-5, -1e-5], Pauli(letter).to_matrix()
+            )
+            other = estimation(ReadoutModel(model.clusters, moved), "linear", data, observable)
+            gradient[0, 0, place] = (other.values - found.values)[0] / 1e-5
+        expected += response.calibration_variance(gradient)
+    assert found.variance_parts()[1] == pytest.approx(expected, rel=0.01)
+
+
+def test_a_faint_coherent_error_counts_as_far_as_the_state_has_room_for_it():
+    faint = 0.9 * coherent_povm(1, 0.03) + 0.05 * np.eye(2)
+    model = ReadoutModel([(0,), (1,)], [faint, flip_povm(0.05, 0.05)])
+    calibrations = [calibration_of(true, 1500) for true in (model, model.classical())]
+
+    def allowance(populations, observable):
+        data = measure(model, np.diag(populations), ["ZZ"], 10**8)
+        wide, narrow = (estimation(c, "linear", data, observable).variances() for c in calibrations)
+        return (wide - narrow)[0]
+
+    whole = allowance([0.25] * 4, "IZ")
+    assert whole > 1e-4
+    assert allowance([1, 0, 0, 0], "IZ") == pytest.approx(0, abs=0.01 * whole)
+    assert allowance([0.25] * 4, "ZZ") == pytest.approx(whole / 3, rel=0.01)
+
+
+def test_an_uncertain_coherent_error_along_a_basis_that_was_not_measured():
+    model = ReadoutModel([(0,)], [0.9 * coherent_povm(1, 0.05) + 0.05 * np.eye(2)])
+    calibration = calibration_of(model, 10**4, detector_fit="likelihood")
+
+    def from_calibration(bases):
+        data = measure(model, np.eye(2) / 2, bases, 10**4)
+        fitted, bare = (
+            estimation(s, "linear", data, "Z") for s in (calibration, calibration.model)
+        )
+        return fitted.variances() - bare.variances()
+
+    # The tetrahedron gives m[0, X] 3/4 of one frequency's variance, and ⟨X⟩² is 1/3 on average.
+    expected = (2 / 0.9) ** 2 * 0.75 * (0.35 * 0.65 / 10**4) / 3
+    extra = from_calibration(["Y", "Z"]) - from_calibration(["X", "Y", "Z"])
+    assert extra == pytest.approx([expected], rel=0.1)
+
+
+def test_a_product_s_variance_is_booked_by_its_derivatives():
+    """Qubit 0 is poorly calibrated, but its factor is multiplied by zero."""
+    model = ReadoutModel([(0,), (1,)], [flip_povm(0.2, 0.2), flip_povm(0, 0)])
+    tiling = Tiling(calibration_of(model, 500, alphabet="01"))
+    data = measure(model, np.diag([0.4, 0.1, 0.4, 0.1]), ["XX", "YY", "ZZ"], 10**4)
+    method = METHODS["likelihood"](tiling, assume_product=True, progress=False)
+    parts = method.estimate(measurements_of(data), Sums.parse("ZZ", tiling)).variance_parts()
+    assert parts[1] < 0.1 * parts[0]
