@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
-import scipy
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
@@ -15,9 +14,18 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import CouplingMap, Target
 
 from ..arguments import check_qubits
-from ..calibration.crosstalk.dendrogram import check_calibration
+from ..calibration.crosstalk.link_matrix import check_calibration
 from ..calibration.result import Calibration
-from ..drawing import CLUSTER_COLORS, GREY, VERMILION, axes_or_new, size_in_points
+from ..drawing import (
+    CLUSTER_COLORS,
+    CUT_DASHES,
+    DRIFT_DOTS,
+    GREY,
+    VERMILION,
+    axes_or_new,
+    cluster_colors,
+    size_in_points,
+)
 from ..limits import MAX_QUBITS
 from .layout import Edge, cluster_layout, device_layout
 
@@ -27,7 +35,7 @@ Places = Mapping[int, np.ndarray]
 _RADIUS = 0.33
 _PALE = "#CCCCCC"
 _NEARBY = 1.75
-_CUT_DASHES = (0, (2, 1))
+_KEYS_IN_A_ROW = 5
 
 
 def plot_clusters(
@@ -38,7 +46,8 @@ def plot_clusters(
 ) -> Axes:
     """Draw the clusters, and the links that are kept inside them or cut between them.
 
-    A link's width grows with its size. The view holds the calibrated qubits and their surroundings.
+    Only significant links are drawn. A link's width grows with its size, and it is dotted if drift
+    could explain it. The view holds the calibrated qubits and their surroundings.
 
     Args:
         calibration: The calibration.
@@ -48,22 +57,23 @@ def plot_clusters(
     """
     check_calibration(calibration)
     places, couplers = _arrange(calibration, backend_or_coupling_map)
-    own = np.array([places[qubit] for qubit in calibration.qubits])
+    calibrated = np.array([places[qubit] for qubit in calibration.qubits])
+    first, last = calibrated.min(axis=0), calibrated.max(axis=0)
     near = {
         qubit: place
         for qubit, place in places.items()
-        if (own.min(axis=0) - 1.1 <= place).all() and (place <= own.max(axis=0) + 1.1).all()
+        if (first - 1.1 <= place).all() and (place <= last + 1.1).all()
     }
     low, high = np.min([*near.values()], axis=0) - 0.7, np.max([*near.values()], axis=0) + 0.7
     inches = min(0.8, 9 / (high - low).max()) * (high - low)
-    ax = axes_or_new(ax, max(inches[0], 5.5), inches[1] + 0.9)
+    ax = axes_or_new(ax, max(inches[0], 5.5), inches[1] + 1.1)
     ax.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]), aspect="equal")
     ax.set_axis_off()
     unit = float(min(size_in_points(ax) / (high - low)))
 
-    lines = [(places[first], places[second]) for first, second in couplers]
+    lines = [(places[one], places[other]) for one, other in couplers]
     ax.add_collection(LineCollection(lines, colors=_PALE, zorder=0, gid="couplers"), autolim=False)
-    colors = _colors(calibration.clusters, places)
+    colors = cluster_colors(calibration.clusters)
     for cluster in calibration.clusters:
         for pair in _spanning_pairs(cluster, places):
             width = unit * (0.4 if _is_short(pair, places) else 0.2)
@@ -73,12 +83,12 @@ def plot_clusters(
         ax.plot(
             *_path(link.qubits, places),
             color=colors[link.qubits[0]] if link.kept else VERMILION,
-            linestyle="-" if link.kept else _CUT_DASHES,
+            linestyle=DRIFT_DOTS if link.could_be_drift else "-" if link.kept else CUT_DASHES,
             linewidth=max(1, min(unit, 40) * (0.04 + 0.1 * link.size / largest)),
             gid=f"{'kept' if link.kept else 'cut'} {link.qubits}",
         )
     _draw_qubits(ax, near, set(calibration.qubits), colors, unit)
-    _add_legend(ax, calibration, uncalibrated=len(near) > len(own))
+    _add_legend(ax, calibration, uncalibrated=len(near) > len(calibrated))
     return ax
 
 
@@ -115,22 +125,6 @@ def _coupling(device: DeviceMap | None) -> tuple[int, list[Edge]]:
     if count > MAX_QUBITS:
         raise ValueError(f"The device is past the limit of {MAX_QUBITS:,} qubits. Pass no map.")
     return count, edges
-
-
-def _colors(clusters: Iterable[Sequence[int]], places: Places) -> dict[int, str]:
-    """For each qubit that is not alone, the colour that is farthest from its other uses."""
-    colors: dict[int, str] = {}
-    used: dict[str, list[np.ndarray]] = {color: [] for color in CLUSTER_COLORS}
-    for cluster in (cluster for cluster in clusters if len(cluster) > 1):
-        own = [places[qubit] for qubit in cluster]
-        gaps = {
-            color: scipy.spatial.distance.cdist(own, others).min() if others else np.inf
-            for color, others in used.items()
-        }
-        color = max(gaps, key=gaps.__getitem__)
-        used[color] += own
-        colors.update(dict.fromkeys(cluster, color))
-    return colors
 
 
 def _spanning_pairs(cluster: Sequence[int], places: Places) -> list[Edge]:
@@ -185,19 +179,24 @@ def _add_legend(ax: Axes, calibration: Calibration, *, uncalibrated: bool) -> No
         return Line2D([], [], marker="o", linestyle="", label=label, **style)
 
     blue, sizes = CLUSTER_COLORS[0], set(map(len, calibration.clusters))
-    kept = {link.kept for link in calibration.links}
+    links = calibration.links
+    kept, doubtful = {link.kept for link in links}, any(link.could_be_drift for link in links)
     keys = [
         (max(sizes) > 1, qubit("in a cluster", _tint(blue), blue)),
         (1 in sizes, qubit("alone", "white", GREY)),
         (uncalibrated, qubit("not calibrated", "white", _PALE)),
         (True in kept, Line2D([], [], color=blue, linewidth=2, label="kept link")),
-        (False in kept, Line2D([], [], color=VERMILION, linestyle=_CUT_DASHES, label="cut link")),
+        (False in kept, Line2D([], [], color=VERMILION, linestyle=CUT_DASHES, label="cut link")),
+        (doubtful, Line2D([], [], color=GREY, linestyle=DRIFT_DOTS, label="could be drift")),
     ]
+    handles = [key for present, key in keys if present]
     ax.legend(
-        handles=[key for present, key in keys if present],
+        handles=handles,
+        title=f"widest link: {links[0].describe()}" if links else "no significant link",
+        title_fontsize="small",
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
-        ncols=len(keys),
+        ncols=len(handles) if len(handles) <= _KEYS_IN_A_ROW else 3,
         frameon=False,
         fontsize="small",
         columnspacing=1,

@@ -1,5 +1,7 @@
 """What all pictures of matrices share: the colour bar, and numbers in the cells."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colorbar import Colorbar
@@ -16,14 +18,23 @@ def add_colorbar(ax: Axes, image: AxesImage, label: str) -> Colorbar:
     return ax.figure.colorbar(image, cax=bar, label=label)
 
 
-def write_cells(ax: Axes, image: AxesImage, values: np.ndarray, digits: int, font: float) -> None:
-    """Write each value that is not NaN into its cell, in black or white."""
+def write_cells(
+    ax: Axes,
+    image: AxesImage,
+    values: np.ndarray,
+    digits: int,
+    font: float,
+    errors: Mapping[tuple[int, int], float] | None = None,
+) -> None:
+    """Write each value that is not NaN into its cell, in black or white, above any error."""
     dark = image.to_rgba(np.nan_to_num(values)) @ _LUMINANCE < 0.5
     for row, column in np.argwhere(~np.isnan(values)):
+        error = (errors or {}).get((row, column))
         ax.text(
             column,
             row,
-            f"{values[row, column]:z.{digits}f}".replace("-", "−"),
+            f"{values[row, column]:z.{digits}f}".replace("-", "−")
+            + ("" if error is None else f"\n±{error:.{digits}f}"),
             color="white" if dark[row, column] else "black",
             fontsize=font,
             ha="center",

@@ -30,7 +30,7 @@ def cluster_layout(
         if second not in group_of[first] and len(joined) <= _LARGEST_POLYGON:
             group_of.update(dict.fromkeys(joined, joined))
     groups = sorted(set(group_of.values()), key=lambda group: (-len(group), group))
-    radii = [0.6 / math.sin(math.pi / len(own)) if len(own) > 1 else 0 for own in groups]
+    radii = [0.6 / math.sin(math.pi / len(group)) if len(group) > 1 else 0 for group in groups]
     width = max(8, 1.2 * math.sqrt(sum((2 * radius + 1.2) ** 2 for radius in radii)))
     places: dict[int, np.ndarray] = {}
     left = top = height = 0.0

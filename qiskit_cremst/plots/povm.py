@@ -97,7 +97,7 @@ def _select(
         raise TypeError(f"Pass a Calibration or a ReadoutModel, not {type(source).__name__}.")
     single = isinstance(wanted, Integral)
     qubits = check_qubits([wanted] if single else wanted, "qubit_or_cluster")  # type: ignore[arg-type, list-item]
-    cluster = next((own for own in model.clusters if qubits[0] in own), None)
+    cluster = next((members for members in model.clusters if qubits[0] in members), None)
     if cluster is None:
         raise ValueError(f"Qubit {qubits[0]} is not in the detector. Choose from its .qubits.")
     if single:

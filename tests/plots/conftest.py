@@ -6,6 +6,8 @@ from matplotlib import pyplot
 from qiskit_cremst import Calibration, ReadoutModel, calibrate
 from qiskit_cremst.simulation import BlockSampler, flip_povm, joint_flip_povm, random_povm
 
+from ..calibration.flipping import calibration_from
+
 
 @pytest.fixture(autouse=True)
 def close_figures():
@@ -27,6 +29,22 @@ def capped():
     sampler = BlockSampler(ReadoutModel([(0, 1, 2)], [joint_flip_povm(3, 0.1)]), seed=1)
     with warnings.catch_warnings(action="ignore"):
         return calibrate(sampler, range(3), shots=50_000, max_cluster_size=2)
+
+
+@pytest.fixture(scope="session")
+def independent():
+    model = ReadoutModel([(q,) for q in range(6)], [flip_povm(0.02, 0.05)] * 6)
+    return calibrate(BlockSampler(model, seed=1), range(6), shots=50_000, pair_fit="linear")
+
+
+@pytest.fixture(scope="session")
+def drifting():
+    """Qubit 9 pulls qubit 4, and the rates of qubit 6 step halfway, just as qubit 2 turns to 1."""
+
+    def rates(bits, circuit):
+        return [0.02 + 0.1 * bits[1], 0.03, 0.02 + 0.04 * (circuit >= 8), 0.02]
+
+    return calibration_from(rates, range(16), qubits=[4, 9, 6, 2])
 
 
 @pytest.fixture(scope="session")

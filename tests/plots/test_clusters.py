@@ -51,9 +51,9 @@ def test_links_join_their_qubits_and_cut_ones_are_dashed(capped, device):
 
 
 def test_without_a_map_no_qubits_overlap(wide, calibration):
-    for own in (wide, calibration):
-        drawn = circles(plot_clusters(own))
-        assert set(drawn) == set(own.qubits)
+    for source in (wide, calibration):
+        drawn = circles(plot_clusters(source))
+        assert set(drawn) == set(source.qubits)
         assert scipy.spatial.distance.pdist([c.center for c in drawn.values()]).min() > 1
 
 

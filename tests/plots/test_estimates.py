@@ -10,7 +10,7 @@ def test_points_and_bars_are_the_values_and_their_errors():
     data = PauliData.from_counts(["Z"], [{"0": 9000, "1": 1000}])
     model = ReadoutModel.from_assignment_matrices([[[0.95, 0.05], [0.05, 0.95]]])
     mitigated, raw = (
-        Mitigator(own, "linear").estimate(data, ["Z"]) for own in (model, ReadoutModel.ideal([0]))
+        Mitigator(one, "linear").estimate(data, ["Z"]) for one in (model, ReadoutModel.ideal([0]))
     )
     given = Figure().subplots()
     assert plot_estimates(mitigated, raw, exact=[0.9 + 0j], labels="Z0", ax=given) is given
@@ -19,7 +19,7 @@ def test_points_and_bars_are_the_values_and_their_errors():
         assert bars.get_label() == name
         assert points.get_ydata()[0] == pytest.approx(0.8 * gain)
         assert lines.get_segments()[0][:, 1] == pytest.approx(gain * np.array([0.794, 0.806]), 1e-4)
-    (exact,) = (own for own in given.collections if own.get_label() == "exact")
+    (exact,) = (lines for lines in given.collections if lines.get_label() == "exact")
     assert exact.get_segments()[0][:, 1].tolist() == [0.9, 0.9]
 
 

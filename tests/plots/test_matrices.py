@@ -15,16 +15,48 @@ def texts(labels):
     return [label.get_text() for label in labels]
 
 
+def marked(ax, name):
+    centres = (patch.get_center() for patch in ax.patches if patch.get_gid() == name)
+    return {(round(y), round(x)) for x, y in centres}
+
+
 def test_correlations_stand_at_their_physical_qubits(calibration):
-    ax = plot_correlations(calibration)
+    ax = plot_correlations(calibration, show="coefficients")
     np.testing.assert_array_equal(shown(ax), calibration.coefficients)
     assert texts(ax.get_xticklabels()) == texts(ax.get_yticklabels()) == ["16", "2", "4", "3", "5"]
-    outlined = {(patch.get_x() + 0.5, patch.get_y() + 0.5) for patch in ax.patches}
-    assert outlined == {(0, 3), (3, 0), (1, 4), (4, 1)}
+    assert marked(ax, "cluster") == {(0, 3), (3, 0), (1, 4), (4, 1)}
+
+
+def test_only_significant_links_have_a_colour_and_each_has_its_error(calibration):
+    ax = plot_correlations(calibration)
+    colors = ax.images[0].to_rgba(shown(ax))[..., :3]
+    assert set(map(tuple, np.argwhere(colors.min(axis=2) < 0.9))) == marked(ax, "cluster")
+    assert np.sum((colors == 1).all(axis=2)) == 25 - 4
+    (joint,) = (link for link in calibration.links if link.qubits == (2, 5))
+    written = {text.get_position(): text.get_text() for text in ax.texts}
+    assert written[1, 4] == f"{joint.size:.4f}\n±{joint.uncertainty:.4f}"
+
+
+def test_an_independent_device_is_blank(independent):
+    ax = plot_correlations(independent)
+    assert (ax.images[0].to_rgba(shown(ax)) == 1).all()
+    assert texts(ax.texts) == ["no significant link"]
+
+
+def test_a_directed_link_stands_in_the_row_of_the_shifted_qubit(drifting):
+    sizes = shown(plot_correlations(drifting, directed=True))
+    assert (sizes[0, 1], sizes[1, 0]) == (pytest.approx(0.1, rel=0.05), 0)
+
+
+def test_cut_and_doubtful_links_are_marked(capped, drifting):
+    assert len(marked(plot_correlations(capped), "cut link")) == 4
+    assert marked(plot_correlations(drifting), "could be drift") == {(2, 3), (3, 2)}
+    with pytest.raises(ValueError, match="coefficients"):
+        plot_correlations(capped, show="noise")
 
 
 def test_directed_correlations_have_the_source_in_the_column(calibration):
-    ax = plot_correlations(calibration, directed=True)
+    ax = plot_correlations(calibration, directed=True, show="coefficients")
     np.testing.assert_array_equal(shown(ax), calibration.directed_coefficients)
     written = {text.get_position(): float(text.get_text()) for text in ax.texts}
     assert written[3, 0] == pytest.approx(calibration.directed_coefficients[0, 3], abs=5e-4)
@@ -34,7 +66,7 @@ def test_directed_correlations_have_the_source_in_the_column(calibration):
 def test_unknown_correlations_are_named(wide):
     ax = plot_correlations(wide)
     assert np.isnan(shown(ax)[0, 1])
-    assert texts(ax.get_legend().get_texts()) == ["unknown"]
+    assert texts(ax.get_legend().get_texts()) == ["not significant", "unknown"]
     assert texts(ax.get_xticklabels()) == [str(qubit) for qubit in range(0, 156, 10)]
 
 
