@@ -23,8 +23,8 @@ def test_on_ibm_perth_the_coherent_part_predicts_held_out_repeats(measured_data)
         fitted = mappings(counts[:, ::2].sum(axis=1))
         model = Calibration.from_counts(preparations, fitted, clusters=[(0, 1)]).model
         full, classical = (
-            np.einsum("oij,kji->ko", own.povms[0], states).real
-            for own in (model, model.classical())
+            np.einsum("oij,kji->ko", fit.povms[0], states).real
+            for fit in (model, model.classical())
         )
         gains.append(np.sum(counts[:, 1::2].sum(axis=1) * np.log(full / classical)))
     assert np.median(gains) > 0
@@ -51,5 +51,5 @@ def test_on_ibm_perth_a_check_passes_the_same_run_and_flags_other_dates(measured
     calibration = Calibration.from_counts(preparations, fitted, clusters=[(0, 1)])
     assert calibration.check_counts(preparations, mappings(counts[0, :, 1])).fits
     later = (file["qubits"] == file["qubits"][0]).all(axis=1) & (file["date"] != file["date"][0])
-    reports = [calibration.check_counts(preparations, mappings(own[:, 1])) for own in counts[later]]
+    reports = [calibration.check_counts(preparations, mappings(day[:, 1])) for day in counts[later]]
     assert np.mean([report.fits for report in reports]) < 0.5

@@ -29,8 +29,8 @@ def test_pair_counts_are_those_of_a_loop(width, seed):
     (block,), letters = tallies.blocks(), len(tallies.alphabet)
     expected = np.zeros((width * (width - 1) // 2, letters**2, 4))
     for pair, (a, b) in enumerate(itertools.combinations(range(width), 2)):
-        for row, own in zip(tallies.letters, counts, strict=True):
-            for key, count in own.items():
+        for row, seen in zip(tallies.letters, counts, strict=True):
+            for key, count in seen.items():
                 expected[pair, row[a] + letters * row[b], (key >> a & 1) + 2 * (key >> b & 1)] += (
                     count
                 )
@@ -97,8 +97,10 @@ def test_the_calibration_s_uncertainty_is_the_scatter_of_repeated_fits():
 def test_tallies_across_chunks_are_those_of_each_circuit(lengths):
     rng, groups = np.random.default_rng(0), [(9, 0), (3,), (1, 10, 4), (2, 5, 6, 7), (8,)]
     bits = [rng.random((length, 11)) < np.linspace(0.1, 0.8, 11) for length in lengths]
-    table = shot_table([BitArray.from_bool_array(own, "little") for own in bits], 11)
+    table = shot_table([BitArray.from_bool_array(rows, "little") for rows in bits], 11)
     for group, found in zip(groups, table.tallies(groups), strict=True):
         places = 2 ** np.arange(len(group))
-        expected = [np.bincount(own[:, group] @ places, minlength=2 ** len(group)) for own in bits]
+        expected = [
+            np.bincount(rows[:, group] @ places, minlength=2 ** len(group)) for rows in bits
+        ]
         assert np.array_equal(found, expected)

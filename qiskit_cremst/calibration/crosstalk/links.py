@@ -1,7 +1,9 @@
 """The links of one data set, each with its whole effect.
 
-A covariance within circuits shows a link whatever the other qubits do. It cannot show that one
-qubit's errors follow another's state; the shifts of each qubit's mean add that.
+A covariance c within circuits shows a link whatever the other qubits do. It cannot show that one
+qubit's errors follow another's state; the shifts s of each qubit's mean add that. A link's size is
+``sqrt(c² + s₁² + s₂²)``, over the parts that are significant. If that square has the variance V,
+the uncertainty is ``sqrt(size² + sqrt(V)) − size``, which stays finite for a size of 0.
 """
 
 from __future__ import annotations
@@ -15,8 +17,9 @@ import numpy as np
 from ...core.pauli import kron_rows
 from .covariances import Measure, find_covariances
 from .covariances import significance as significance
+from .effects import sources_of
 from .pair_tallies import PairTallies
-from .shifts import Shifts, find_shifts, sources_of
+from .shifts import Shifts, find_shifts
 
 # The chance of any false link on a whole device, shared between covariances and shifts.
 FALSE_LINK_RATE = 1e-3
@@ -24,6 +27,11 @@ FALSE_LINK_RATE = 1e-3
 _TERMS_PER_QUBIT = 4
 # A source whose preparation changes no more often than this could be in step with the jobs.
 _FEW_CHANGES = 3
+# Steps between jobs pass for shifts that are about as large as the scatter that they leave. On
+# ibm_cairo, shifts with no covariance behind them reach 3.7 times the scatter.
+_LEAD_OVER_DRIFT = 5
+# A cluster removes no drift. Where the data cannot tell drift from crosstalk, the odds are even.
+_CREDIT_IF_DOUBTFUL = 0.5
 _NOTHING = Measure(0.0, 0.0, 0.0)
 
 
@@ -80,7 +88,7 @@ class Crosstalk:
         """Every significant link, the largest first."""
         pairs = set(self.covariances)
         for column, shifts in self.shifts.items():
-            pairs |= {(min(column, other), max(column, other)) for other in _sources(shifts)}
+            pairs |= {_pair(column, other) for other in _sources(shifts)}
         return sorted((self._edge(*pair) for pair in sorted(pairs)), key=lambda edge: -edge.size)
 
     @cached_property
@@ -90,12 +98,17 @@ class Crosstalk:
         A covariance c biases the pair's ⟨ZZ⟩ by 4c, and a shift biases every term on its qubit.
         """
         errors: dict[tuple[int, ...], float] = {(e.first, e.second): 0.0 for e in self.edges}
+        in_doubt = {(edge.first, edge.second) for edge in self.edges if edge.could_be_drift}
         for pair, covariance in self.covariances.items():
-            errors[pair] += 16 * covariance.square
+            errors[pair] += (
+                16 * covariance.square * (_CREDIT_IF_DOUBTFUL if pair in in_doubt else 1)
+            )
         for column, shifts in self.shifts.items():
             for effect, measure in shifts.effects.items():
                 columns = tuple(sorted((column, *effect.sources)))
-                errors[columns] = errors.get(columns, 0.0) + _TERMS_PER_QUBIT * measure.square
+                doubtful = any(_pair(column, source) in in_doubt for source in effect.sources)
+                weight = _TERMS_PER_QUBIT * (_CREDIT_IF_DOUBTFUL if doubtful else 1)
+                errors[columns] = errors.get(columns, 0.0) + weight * measure.square
         return errors
 
     def estimation_error(self, cluster: tuple[int, ...]) -> float:
@@ -123,7 +136,7 @@ class Crosstalk:
         # Rates that drift together within a circuit give a covariance of up to τ₁τ₂/4.
         real = covariance is not _NOTHING and 16 * covariance.square >= math.prod(scatters)
         for shift, ends in zip(shifts, [(first, second), (second, first)], strict=True):
-            real |= shift.significance > 0 and self._is_steady(*ends)
+            real |= shift.square > 0 and self._outruns_drift(*ends, shift.square)
         return Edge(
             first,
             second,
@@ -146,16 +159,27 @@ class Crosstalk:
             max((measure.significance for _, measure in shares), default=0.0),
         )
 
-    def _is_steady(self, column: int, source: int) -> bool:
-        """Whether the column was seen not to drift, while the source went back and forth."""
+    def _outruns_drift(self, column: int, source: int, square: float) -> bool:
+        """Whether a shift is far above the drift, and came and went with its source many times."""
         shifts = self.shifts[column]
         changes = np.count_nonzero(np.diff(self.tallies.letters[:, source]))
-        return not shifts.scatter and not shifts.saturated and bool(changes > _FEW_CHANGES)
+        drift = max(shifts.scatter, self._usual_scatter)
+        far_above = square >= _LEAD_OVER_DRIFT**2 * drift
+        return bool(source in shifts.beyond_scatter and changes > _FEW_CHANGES and far_above)
+
+    @cached_property
+    def _usual_scatter(self) -> float:
+        """Where most qubits drift, so may one whose drift happens to follow its sources."""
+        return float(np.median([shifts.scatter for shifts in self.shifts.values()]))
 
 
 def find_edges(tallies: PairTallies, *, shifts: bool = True) -> list[Edge]:
     """Every significant link, the largest first; without ``shifts``, by covariance alone."""
     return Crosstalk.of(tallies, shifts=shifts).edges
+
+
+def _pair(one: int, other: int) -> tuple[int, int]:
+    return min(one, other), max(one, other)
 
 
 def _sources(shifts: Shifts) -> set[int]:

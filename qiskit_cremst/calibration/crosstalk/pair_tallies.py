@@ -8,12 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.pauli import PREPARATION_VECTORS
+from ...core.pauli import PREPARATION_VECTORS, digits
 from ...core.shots import ShotTable
 
 # Small enough for the cache, and for single precision to count exactly.
-_BITS_PER_CHUNK = 2**19
+_BITS_PER_CHUNK = 2**18
 _PAIRS_PER_BLOCK = 2**16
+# Looking bytes up is faster than unpacking and converting them.
+_BITS_OF_BYTE = digits(np.arange(256), 2, 8).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,10 @@ class PairTallies:
         """``[axis, circuit, qubit]``: x, y and z of each preparation."""
         return np.ascontiguousarray(PREPARATION_VECTORS[self.alphabet, 1:].T[:, self.letters])
 
+    @cached_property
+    def squared_bloch_vectors(self) -> np.ndarray:
+        return self.bloch_vectors**2
+
     def blocks(self) -> Iterator[PairBlock]:
         """All pairs, a few rows of the upper triangle at a time."""
         step = max(1, _PAIRS_PER_BLOCK // self.width)
@@ -110,11 +116,11 @@ def _gram(table: ShotTable, circuit: int) -> np.ndarray:
     step = max(_BITS_PER_CHUNK // table.width, 4096)
     gram = np.zeros((table.width, table.width))
     for start in range(first, last, step):
-        stop = min(start + step, last)
+        rows = slice(start, min(start + step, last))
+        bits = _BITS_OF_BYTE.take(table.packed[:, rows].T, axis=0)
+        bits = bits.reshape(len(bits), -1)[:, : table.width]
         if table.weights is None:
-            bits = table.bits(start, stop).astype(np.float32)
             gram += bits.T @ bits
         else:
-            bits = table.bits(start, stop).astype(float)
-            gram += (bits.T * table.weights[start:stop]) @ bits
+            gram += (bits.T * table.weights[rows].astype(float)) @ bits
     return gram

@@ -24,7 +24,7 @@ _LEAST_GAIN = 1e-9
 
 def linked_parts(columns: Iterable[int], groups: Iterable[Cluster]) -> Clusters:
     """The connected components of these columns, by the groups that lie wholly among them."""
-    part = {column: (column,) for column in columns}
+    part: dict[int, Cluster] = {column: (column,) for column in columns}
     for group in groups:
         if all(column in part for column in group) and not set(group) <= set(part[group[0]]):
             joined = tuple(sorted({member for column in group for member in part[column]}))

@@ -17,7 +17,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import scipy
@@ -30,6 +31,8 @@ _SCORING_STEPS = 2
 # A linear fit can reach ±1 where the qubit still errs, so the shot noise is never taken to be
 # less than this share of what the qubit's preparation gives on average.
 _LEAST_NOISE_SHARE = 0.25
+
+_Result = TypeVar("_Result", bound="_Projection")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,105 +63,113 @@ class Means:
         return (spread + 4 / self.shots) / self.shots
 
 
-class _Projection(NamedTuple):
-    """The residuals under some weights, with tr PG and tr PGPG."""
+@dataclass(frozen=True, eq=False)
+class _Projection:
+    """The fitted values under some weights, with tr PG and tr PGPG."""
 
-    residuals: np.ndarray
+    expected: np.ndarray
     trace: float
     square_trace: float
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """A linear model of the means.
+class Solution(_Projection):
+    """A linear model of the means, under fixed weights.
 
     Attributes:
-        expected: ``[circuit]``, the fitted values.
         roots: ``[circuit]``, the square roots of the weights.
         residuals: ``[circuit]``, times ``roots``.
         basis: Orthonormal columns that span the design times ``roots``.
         inverse: ``R``, with ``R Rᵀ`` the covariance of the coefficients.
         coefficients: One for each column of the design.
-        scatter: τ², or 0 if shot noise explains the residuals.
-        freedom: ν.
     """
 
-    expected: np.ndarray
     roots: np.ndarray
     residuals: np.ndarray
     basis: np.ndarray
     inverse: np.ndarray
     coefficients: np.ndarray
+
+    @classmethod
+    def of(cls, means: Means, design: np.ndarray, weights: np.ndarray) -> Solution:
+        roots = np.sqrt(weights)
+        weighted = design * roots[:, None]
+        upper = scipy.linalg.cholesky(weighted.T @ weighted, check_finite=False)
+        inverse = scipy.linalg.lapack.dtrtri(upper)[0]
+        basis = weighted @ inverse
+        coefficients = inverse @ (roots * means.values @ basis)
+        expected, pull = design @ coefficients, weights * means.drift_shape
+        traces = _traces(pull, np.vecdot(basis, basis), (basis.T * pull) @ basis)
+        residuals = roots * (means.values - expected)
+        return cls(expected, *traces, roots, residuals, basis, inverse, coefficients)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A solution whose weights allow for the scatter τ², which is 0 if shot noise is enough."""
+
+    solution: Solution
     scatter: float
     freedom: float
 
     @classmethod
     def of(cls, means: Means, design: np.ndarray, expected: np.ndarray, level: float) -> Fit:
         """Fit a design of full rank. ``expected`` sets the shot noise; τ must pass ``level``."""
-        solved = []
-
-        def project(weights: np.ndarray) -> _Projection:
-            roots = np.sqrt(weights)
-            weighted = design * roots[:, None]
-            inverse = np.linalg.inv(np.linalg.cholesky(weighted.T @ weighted)).T
-            basis = weighted @ inverse
-            coefficients = inverse @ (roots * means.values @ basis)
-            fitted = design @ coefficients
-            solved.append((fitted, roots, roots * (means.values - fitted), basis, inverse))
-            solved[-1] += (coefficients,)
-            pull, leverage = weights * means.drift_shape, np.vecdot(basis, basis)
-            shared = np.sum(((basis.T * pull) @ basis) ** 2)
-            traces = pull @ (1 - leverage), pull**2 @ (1 - 2 * leverage) + shared
-            return _Projection(means.values - fitted, *traces)
-
         saturated = design.shape[1] == len(design)
-        scatter, freedom = _scatter(means, expected, project, 0 if saturated else level)
-        return cls(*solved[-1], scatter, freedom)
+        solve = partial(Solution.of, means, design)
+        return cls(*_scatter(means, expected, solve, 0 if saturated else level))
+
+    def estimate(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """These coefficients β, and their covariance C."""
+        roots = self.solution.inverse[columns]
+        return self.solution.coefficients[columns], roots @ roots.T
 
     def chance(self, columns: np.ndarray) -> tuple[float, float]:
-        """Wald's χ² for these coefficients, and its p-value: Fisher's F if τ was estimated."""
-        values, roots = self.coefficients[columns], self.inverse[columns]
-        statistic = float(values @ np.linalg.solve(roots @ roots.T, values))
+        """Wald's ``χ² = βᵀ C⁻¹ β``, and its p-value: by Fisher's F if τ was estimated."""
+        values, covariance = self.estimate(columns)
+        statistic, count = float(values @ np.linalg.solve(covariance, values)), len(values)
         if self.scatter:
-            return statistic, scipy.special.fdtrc(
-                len(values), self.freedom, statistic / len(values)
-            )
-        return statistic, scipy.special.chdtrc(len(values), statistic)
+            return statistic, scipy.special.fdtrc(count, self.freedom, statistic / count)
+        return statistic, scipy.special.chdtrc(count, statistic)
 
 
 def scatter_within(means: Means, cells: np.ndarray, level: float) -> float:
     """τ² between circuits of the same ``cells[circuit]``, or 0 if it does not pass ``level``."""
 
     def project(weights: np.ndarray) -> _Projection:
-        totals = np.bincount(cells, weights)
-        pull, leverage = weights * means.drift_shape, weights / totals[cells]
-        shared = np.sum(np.bincount(cells, pull * leverage) ** 2)
-        traces = pull @ (1 - leverage), pull**2 @ (1 - 2 * leverage) + shared
-        return _Projection(means.values - _cell_means(cells, means.values, weights), *traces)
+        pull, leverage = weights * means.drift_shape, weights / np.bincount(cells, weights)[cells]
+        traces = _traces(pull, leverage, np.bincount(cells, pull * leverage))
+        return _Projection(_cell_means(cells, means.values, weights), *traces)
 
     level = level if np.bincount(cells).max() > 1 else 0
-    return _scatter(means, _cell_means(cells, means.values, means.shots), project, level)[0]
+    return _scatter(means, _cell_means(cells, means.values, means.shots), project, level)[1]
+
+
+def _traces(pull: np.ndarray, leverage: np.ndarray, projected: np.ndarray) -> tuple[float, float]:
+    """tr PG and tr PGPG, from w g, the leverages, and the entries of WG in the model's basis."""
+    return pull @ (1 - leverage), pull**2 @ (1 - 2 * leverage) + np.vdot(projected, projected)
 
 
 def _scatter(
-    means: Means,
-    expected: np.ndarray,
-    project: Callable[[np.ndarray], _Projection],
-    level: float,
-) -> tuple[float, float]:
-    """τ² and ν. The last call of ``project`` has the final weights."""
+    means: Means, expected: np.ndarray, project: Callable[[np.ndarray], _Result], level: float
+) -> tuple[_Result, float, float]:
+    """The projection under the final weights, τ² and ν."""
     noise, scatter = means.shot_noise(expected), 0.0
     for step in range(_SCORING_STEPS + 1):
         weights = 1 / (noise + scatter * means.drift_shape)
-        residuals, trace, square_trace = project(weights)
+        found = project(weights)
+        trace, square_trace = found.trace, found.square_trace
         if not level or square_trace <= 0:
-            return 0.0, 0.0
-        observed, freedom = means.drift_shape @ (weights * residuals) ** 2, trace**2 / square_trace
+            return found, 0.0, 0.0
+        observed = means.drift_shape @ (weights * (means.values - found.expected)) ** 2
+        freedom = trace**2 / square_trace
+        # Satterthwaite: without scatter, the scaled sum is about a χ² with ν degrees of freedom.
         if step == 0 and scipy.special.chdtrc(freedom, observed * trace / square_trace) > level:
             break
         if step < _SCORING_STEPS:
+            # The lower bound keeps a step that overshoots from making τ² negative.
             scatter = max(scatter + (observed - trace) / square_trace, scatter / 4)
-    return float(scatter), float(freedom)
+    return found, float(scatter), float(freedom)
 
 
 def _cell_means(cells: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -111,7 +111,9 @@ class Survey:
         likely = Crosstalk.of(
             self._tallies, shifts=False, false_links=_LIKELY_LINKS_PER_QUBIT * self.table.width
         )
-        evidence = {pair: found.significance for pair, found in likely.covariances.items()}
+        evidence: dict[Cluster, float] = {
+            pair: found.significance for pair, found in likely.covariances.items()
+        }
         return Partitioner(evidence, self.options.max_cluster_size).merged(self.clusters())
 
     def scatter(self, clusters: Clusters) -> dict[int, float]:

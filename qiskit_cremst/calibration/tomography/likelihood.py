@@ -118,7 +118,7 @@ def _starting_roots(
     if precision is not None:
         information = counts.shape[-1] * counts.sum(axis=-1) @ design[:, shown] ** 2
         estimate = estimate / (1 + precision[:, shown] / information[:, None, :])
-    coefficients = np.zeros((*estimate.shape[:-1], len(shown))) + centre
+    coefficients = np.zeros((*estimate.shape[:-1], design.shape[1])) + centre
     coefficients[..., shown] = estimate
     # A fraction of the largest standard error that a probability can have.
     floor = 0.3 / np.sqrt(counts.sum(axis=(1, 2)))[:, None, None]
