@@ -7,7 +7,9 @@ import pytest
 from qiskit.quantum_info import DensityMatrix
 
 from qiskit_cremst import Calibration, Mitigator, ReadoutModel, calibrate
+from qiskit_cremst.calibration.refresh import refresh_stage
 from qiskit_cremst.exceptions import CalibrationWarning, StaleCalibrationWarning
+from qiskit_cremst.execution.device import Device
 from qiskit_cremst.simulation import BlockSampler, Crosstalk, flip_povm, joint_flip_povm
 
 from ..execution.support import RemoteSampler, Service
@@ -121,12 +123,31 @@ def test_a_cut_link_is_named_only_once_it_has_grown():
         return BlockSampler(ReadoutModel([(0, 4)], [joint_flip_povm(2, chance)]), seed=seed)
 
     with pytest.warns(CalibrationWarning, match="size cap"):
-        first = calibrate(device(0.02, 0), [0, 4], shots=100_000, max_cluster_size=1)
+        first = calibrate(device(0.1, 0), [0, 4], shots=100_000, max_cluster_size=1)
     for seed in range(1, 6):
-        assert first.refreshed(device(0.02, seed), shots=2000).links == first.links
+        assert first.refreshed(device(0.1, seed), shots=1000).links == first.links
     with pytest.warns(CalibrationWarning, match=r"has grown, on \(0, 4\)"):
-        (link,) = first.refreshed(device(0.08, 1), shots=20_000).links
-    assert link.covariance == pytest.approx(0.08 * 0.92, rel=0.1)
+        (link,) = first.refreshed(device(0.2, 1), shots=20_000).links
+    assert link.covariance == pytest.approx(0.2 * 0.8, rel=0.1)
+
+
+def test_drift_during_a_refresh_is_no_new_crosstalk():
+    first, states = calibration_of(INDEPENDENT.reduced([0, 1, 2]), 10**4), labels("01", 3)
+    # Qubit 0's rates step halfway, just as qubit 2 is first prepared in 1.
+    later = ReadoutModel([(0,), (1,), (2,)], [flip_povm(0.06, 0.1), *INDEPENDENT.povms[:2]])
+    counts = calibration_counts(first.model, states[:4], 10**4, seed=0)
+    counts += calibration_counts(later, states[4:], 10**4, seed=1)
+    with pytest.warns(CalibrationWarning, match="Repeats of one preparation differ"):
+        fresh = first.refreshed_from_counts(states, counts)
+    assert fresh.links == ()
+    data = measure(later.reduced([0]), product_state("0"), ["Z"], 10**10)
+    result = Mitigator(fresh, "linear").estimate(data, "Z")
+    assert 0.5 < abs(result.values - 1) / result.stds < 3
+
+
+def test_no_qubit_s_preparation_keeps_step_with_time(calibration):
+    stage, _ = refresh_stage(calibration._record, Device(BlockSampler(SCATTERED)), None, None)
+    assert np.count_nonzero(np.diff(stage.codes, axis=0), axis=0).min() > len(stage.codes) / 4
 
 
 def test_crosstalk_that_has_gone_is_named():

@@ -22,6 +22,7 @@ from qiskit_cremst import (
 )
 from qiskit_cremst.calibration import protocol
 from qiskit_cremst.exceptions import AnalysisError, ExecutionError, StaleCalibrationWarning
+from qiskit_cremst.execution.checkpoint import Checkpoint
 from qiskit_cremst.simulation import (
     BlockSampler,
     ReadoutSimulator,
@@ -175,6 +176,22 @@ def test_a_check_names_the_clusters_that_drifted():
     assert report.drifted == ((2,),)
     assert "cluster (2,)" in str(report)
     assert report.clusters[2].shift == pytest.approx(0.018, abs=0.005)
+
+
+def test_a_significant_change_below_the_tolerance_is_no_drift():
+    before, after = (ReadoutModel([(0,)], [flip_povm(p, p)]) for p in (0.02, 0.023))
+    calibration, counts = calibration_of(before, 10**7), calibration_counts(after, "01", 10**7)
+    assert calibration.check_counts(["0", "1"], counts).fits
+    assert not calibration.check_counts(["0", "1"], counts, tolerance=0.002).fits
+
+
+@pytest.mark.parametrize(("povm", "share"), [(flip_povm(0.02, 0.05), 0.85), (PAIR.povms[0], 0.08)])
+def test_basis_states_get_the_second_stage_unless_errors_are_coherent(povm, share, tmp_path):
+    qubits = range(len(povm) // 2)
+    sampler = BlockSampler(ReadoutModel([qubits], [povm]), seed=0)
+    calibrate(sampler, qubits, shots=100_000, checkpoint=tmp_path)
+    shots = Checkpoint.open(tmp_path, "stage2").shots
+    assert sum(shots[-len(povm) :]) / sum(shots) == pytest.approx(share, abs=0.01)
 
 
 def test_a_lasting_misfit_is_no_drift():

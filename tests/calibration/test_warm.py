@@ -15,6 +15,7 @@ from qiskit_cremst import (
     MitigatedEstimator,
     Mitigator,
     ReadoutModel,
+    RepeatedReadout,
     calibrate,
     preparation_errors_from_counts,
     preview_calibration,
@@ -22,7 +23,7 @@ from qiskit_cremst import (
 )
 from qiskit_cremst.calibration import protocol
 from qiskit_cremst.exceptions import AnalysisError, CalibrationWarning
-from qiskit_cremst.simulation import BlockSampler, flip_povm, random_povm
+from qiskit_cremst.simulation import BlockSampler, coherent_povm, flip_povm, random_povm
 
 from ..execution.support import LocalSampler
 from ..reference import distance, ghz, labels, measure, pauli
@@ -78,6 +79,23 @@ def test_an_uncertain_population_reaches_the_error_bars(method):
     assert result.stds[1] < 0.002
 
 
+def test_a_population_that_may_be_zero_is_still_uncertain():
+    model = ReadoutModel([(0,)], [flip_povm(0.04, 0.1)])
+    data = measure(model, DensityMatrix.from_label("0"), ["Z"], 10**9)
+    result = Mitigator(fitted(model, {}, {0: (0, 0.005)}), "linear").estimate(data, "Z")
+    assert result.stds == pytest.approx(2 * 0.005, rel=0.05)
+
+
+def test_a_faint_coherent_error_is_shrunk_alike_for_pure_and_for_mixed_states():
+    model = ReadoutModel([(0,)], [0.7 * coherent_povm(1, 0.3) + 0.15 * np.eye(2)])
+    pure, mixed = (
+        fitted(model, {0: 0.2}, errors, 1500, seed=1).model.povms[0][0, 0, 1]
+        for errors in (None, {0: 0.2})
+    )
+    assert abs(pure) > 0.03
+    assert (1 - 2 * 0.2) * mixed == pytest.approx(pure, rel=0.005)
+
+
 def test_errors_that_the_counts_rule_out_are_named():
     model = ReadoutModel([(3,), (1,)], [flip_povm(0.002, 0.05), flip_povm(0.02, 0.05)])
     with pytest.warns(CalibrationWarning, match=r"clusters \[\(3,\)\].*too large"):
@@ -105,6 +123,18 @@ def test_the_population_s_error_bar_is_its_scatter():
     assert errors.mean() == pytest.approx(values.std(), rel=0.1)
 
 
+def test_an_excitation_taken_from_a_neighbour_is_no_wrong_start():
+    # Beside qubit 1 in 1, qubit 0 is found in 1 twice in a tenth of the shots.
+    counts = [{"0000": 10_000}, {"0101": 10_000}, {"1010": 9000, "0101": 1000}]
+    found = preparation_errors_from_counts(["00", "01", "10"], counts, readings=2)
+    assert found[0][0] == 0
+
+
+def test_each_reading_of_all_qubits_happens_at_once():
+    steps = [step.name for step in RepeatedReadout([4, 1]).isa_circuits()[0].data]
+    assert steps[-9:] == ["barrier", "measure", "measure"] * 3
+
+
 def test_a_measurement_that_resets_the_qubit_tells_nothing():
     # Each qubit's second reading is on the left. Qubit 4 is always found in 0 there.
     counts = [{"0000": 9800, "0101": 100, "0010": 100}, {"0111": 10_000}]
@@ -130,7 +160,8 @@ def test_measured_errors_share_the_budget_and_the_checkpoint(design, tmp_path):
     call = {"shots": 600_000, "preparation_errors": "measure", **design}
     assert submit_calibration(sampler, [5, 7, 2], checkpoint=tmp_path, **call) == ()
     calibration = Calibration.from_checkpoint(tmp_path)
-    assert 599_000 < calibration.shots <= preview_calibration(sampler, [5, 7, 2], **call).shots
+    preview = preview_calibration(sampler, [5, 7, 2], **call)
+    assert 599_000 < calibration.shots <= preview.shots <= 600_000
     for qubit, chance in EXCITED.items():
         error = calibration.preparation_stds[qubit]
         assert abs(calibration.preparation_errors[qubit] - chance) < 3.5 * error < 0.005
