@@ -60,8 +60,10 @@ class ReadoutExperiment(BaseExperiment):
 
     def isa_circuits(self) -> list[QuantumCircuit]:
         """The circuits on the physical qubits, in the backend's gates."""
-        target = None if self.backend is None else Device(self.backend).target
-        return self._build(self.physical_qubits, target)
+        if self.backend is None:
+            return self._build(self.physical_qubits, None)
+        device = Device(self.backend)
+        return device.through_plugins(self._build(self.physical_qubits, device.target))
 
     def run(
         self,
@@ -72,10 +74,25 @@ class ReadoutExperiment(BaseExperiment):
         backend_run: bool | None = None,
         **run_options: Any,
     ) -> ExperimentData:
-        """Run as ``BaseExperiment.run`` does, also on a sampler that has no backend."""
-        if sampler is None or hasattr(sampler, "_backend"):
+        """Run as ``BaseExperiment.run`` does.
+
+        It also runs on a sampler that has no backend, and on the backend of a provider other than
+        IBM. For those it waits until the jobs are done.
+        """
+        runner = sampler or backend or self.backend
+        if sampler is not None:
+            by_framework = hasattr(sampler, "_backend")
+        elif runner is None or (self._backend_run if backend_run is None else backend_run):
+            by_framework = True
+        else:
+            by_framework = not Device(runner).other_provider
+        if by_framework:
             return super().run(backend, sampler, analysis, timeout, backend_run, **run_options)
-        device, options = Device(sampler), vars(self.run_options) | run_options
+        data = self._run_directly(Device(runner), vars(self.run_options) | run_options)
+        chosen = self.analysis if analysis == "default" else analysis
+        return chosen.run(data) if isinstance(chosen, BaseAnalysis) else data
+
+    def _run_directly(self, device: Device, options: dict[str, Any]) -> ExperimentData:
         conditions = self._check_run(device, options)
         circuits, shots = self._build(self.physical_qubits, device.target), options["shots"]
         table = run_circuits(circuits, [shots] * len(circuits), circuits[0].num_clbits, device)
@@ -91,8 +108,7 @@ class ReadoutExperiment(BaseExperiment):
                 for circuit, bits in zip(circuits, table.split([1] * len(circuits)), strict=True)
             ]
         )
-        chosen = self.analysis if analysis == "default" else analysis
-        return chosen.run(data) if isinstance(chosen, BaseAnalysis) else data
+        return data
 
     @classmethod
     def _default_run_options(cls) -> Options:
@@ -119,7 +135,13 @@ class ReadoutExperiment(BaseExperiment):
         outermost, sampler = _running(self)
         options = vars(outermost.run_options)
         if outermost._backend_run or sampler is None:
-            self._conditions = self._check_run(Device(self.backend), options)
+            device = Device(self.backend)
+            if device.other_provider and not outermost._backend_run:
+                raise ValueError(
+                    f"qiskit-experiments would hand {device.name} to IBM's sampler, which "
+                    "simulates another provider's device. Pass backend_run=True, or a sampler."
+                )
+            self._conditions = self._check_run(device, options)
             return
         device = Device(sampler)
         device.check_options(as_given=True)

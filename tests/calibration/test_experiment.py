@@ -25,8 +25,10 @@ from qiskit_cremst.calibration import analysis
 from qiskit_cremst.core.labels import format_labels
 from qiskit_cremst.core.pauli import PREPARATION_LETTERS
 from qiskit_cremst.exceptions import ExecutionError
+from qiskit_cremst.execution import providers
 from qiskit_cremst.simulation import BlockSampler, ReadoutSimulator, coherent_povm, flip_povm
 
+from ..execution.test_providers import Ions
 from ..reference import SCATTERED, as_sets, distance, is_povm, product_state
 
 FLIPS = ReadoutModel([(q,) for q in (0, 3, 5)], [flip_povm(0.01 * k, 0.06) for k in (1, 2, 3)])
@@ -108,6 +110,18 @@ def test_two_stages_on_a_sampler_without_a_backend():
     assert calibration.clusters == ((0, 3, 5), (1,))
     assert calibration.shots == 28 * 5000 + 80 * 4096
     assert distance(calibration.model, model) < 0.02
+
+
+@pytest.mark.filterwarnings("ignore:Component 0")
+def test_another_provider_s_device_is_run_and_not_simulated(monkeypatch):
+    monkeypatch.setattr(providers, "transpile", lambda circuit, *_, **__: circuit.copy("plugged"))
+    ions = Ions()
+    experiment = DetectorTomography([2], ions)
+    assert result(experiment.run(shots=3000), "calibration").backend_name == "provider"
+    assert sum(len(circuits) * shots for circuits, shots in ions.sent) == 4 * 3000
+    assert {circuit.name for circuit in experiment.isa_circuits()} == {"plugged"}
+    with pytest.raises(ValueError, match="backend_run=True"):
+        BatchExperiment([experiment], ions).run()
 
 
 def test_a_statevector_sampler():

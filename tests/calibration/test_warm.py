@@ -93,7 +93,7 @@ def test_a_faint_coherent_error_is_shrunk_alike_for_pure_and_for_mixed_states():
         for errors in (None, {0: 0.2})
     )
     assert abs(pure) > 0.03
-    assert (1 - 2 * 0.2) * mixed == pytest.approx(pure, rel=0.005)
+    assert (1 - 2 * 0.2) * mixed == pytest.approx(pure, rel=3e-4)
 
 
 def test_errors_that_the_counts_rule_out_are_named():
