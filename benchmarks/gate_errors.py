@@ -1,10 +1,11 @@
 """Zero-noise extrapolation by qiskit-mitigation, with its readout correction and with ours.
 
-Run as ``python -m benchmarks.gate_errors [repetitions]``. It prints the tables of
+Run as ``python -m benchmarks.gate_errors [repetitions]``. It prints the table of
 docs/gate-errors.md. Within a repetition, every method reads the same shots of the circuit.
 """
 
 import sys
+import warnings
 from collections import defaultdict
 
 import numpy as np
@@ -15,6 +16,7 @@ from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 from qiskit_mitigation import TREX, GateFolding
 
 from qiskit_cremst import calibrate
+from qiskit_cremst.exceptions import CalibrationWarning
 from qiskit_cremst.simulation import Crosstalk, ReadoutSimulator
 
 LAYOUT = [1, 2, 3, 5, 8, 11]
@@ -93,8 +95,10 @@ def repetition(pull: float, joint_flip: float, seed: int) -> dict[str, float]:
     return {name: np.mean((found.ravel() - exact) ** 2) for name, found in values.items()}
 
 
-def main(repetitions: int = 20) -> None:
+def main(repetitions: int = 10) -> None:
     """Print each method's root mean square error, and how often ours is the lower."""
+    # Crosstalk on every edge does not fall into clusters, and each calibration says so.
+    warnings.simplefilter("ignore", CalibrationWarning)
     rows = defaultdict(list)
     for pull, joint_flip in CROSSTALK.values():
         runs = [repetition(pull, joint_flip, seed) for seed in range(1, repetitions + 1)]
