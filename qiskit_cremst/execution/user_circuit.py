@@ -1,7 +1,8 @@
 """A user's circuit, made ready for basis rotations and measurements at its end."""
 
-from qiskit import QuantumCircuit, QuantumRegister, transpile
-from qiskit.circuit import Clbit, Qubit
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
+from qiskit.circuit import CircuitInstruction, Clbit, Qubit
+from qiskit.circuit.classical import expr
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.transpiler import Target, TranspilerError
 from qiskit.transpiler.passes import GatesInBasis
@@ -74,10 +75,25 @@ def final_measurements(circuit: QuantumCircuit) -> list[int]:
             read.update(circuit.clbits)
         elif name != "delay":
             busy.update(instruction.qubits)
-            read.update(instruction.clbits)
+            read.update(classical_wires(instruction))
             if len(busy) == circuit.num_qubits:
                 break
     return final
+
+
+def classical_wires(step: CircuitInstruction) -> list[Clbit]:
+    """The clbits that a step reads or writes. It need not list those of a condition or a store."""
+    if not step.is_control_flow() and step.name != "store":
+        return list(step.clbits)
+    wires = list(step.clbits)
+    for field in ("condition", "target", "lvalue", "rvalue"):
+        part = getattr(step.operation, field, None)
+        part = part[0] if isinstance(part, tuple) else part
+        held = [var.var for var in expr.iter_vars(part)] if isinstance(part, expr.Expr) else [part]
+        for one in held:
+            if isinstance(one, Clbit | ClassicalRegister):
+                wires += [one] if isinstance(one, Clbit) else one
+    return wires
 
 
 def _without_idle_clbits(circuit: QuantumCircuit) -> QuantumCircuit:

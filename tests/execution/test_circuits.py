@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import Measure, Parameter
+from qiskit.circuit.classical import expr
 from qiskit.circuit.library import HGate, RZGate, SXGate, UGate, XGate
 from qiskit.primitives import StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
@@ -157,6 +158,23 @@ def test_a_last_measurement_that_steers_a_gate_stays(name):
     measured = append(circuit)
     assert measured.cregs[:-1] == [register]
     assert outcomes(measured) == {"010": 20}
+
+
+@pytest.mark.parametrize(
+    "steer",
+    [
+        lambda circuit, flip: circuit.if_test((circuit.clbits[0], 1), flip, [2], []),
+        lambda circuit, flip: circuit.if_test(expr.equal(circuit.cregs[0], 1), flip, [2], []),
+        lambda circuit, flip: circuit.switch(circuit.cregs[0], [(1, flip)], [2], []),
+    ],
+)
+def test_a_condition_steers_although_its_step_lists_no_clbits(steer):
+    circuit, flip = QuantumCircuit(3, 1), QuantumCircuit(1)
+    flip.x(0)
+    circuit.x(0)
+    circuit.measure(0, 0)
+    steer(circuit, flip)
+    assert outcomes(append(circuit)) == {"010": 20}
 
 
 def test_a_mid_circuit_measurement_still_collapses_the_state():

@@ -94,7 +94,7 @@ def test_every_circuit_passes_the_backends_own_transpiler(monkeypatch):
     assert result[0].data.evs == pytest.approx(exact(), abs=0.05)
 
 
-@pytest.mark.parametrize("model", [IDEAL])
+@pytest.mark.parametrize("model", [IDEAL, None])
 def test_a_transpiler_may_add_a_wire_for_a_resonator(model):
     via_resonator = QuantumCircuit(8)
     via_resonator.ry(4.0, 0)
