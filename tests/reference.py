@@ -16,6 +16,7 @@ SCATTERED = ReadoutModel(
     [random_povm(2, 0.3, seed=1), flip_povm(0.02, 0.1), random_povm(2, 0.2, seed=2)],
 )
 GATES = {"X": "h", "Y": "sdg h", "Z": "", "U": "h x", "V": "sdg h x", "W": "x"}
+GATES |= {phased: GATES[basis] + " z" for phased, basis in zip("FGHMNP", "XYZUVW", strict=True)}
 TETRAHEDRAL = {
     letter: np.array([1, np.sqrt(2) * np.exp(2j * np.pi * turn / 3)]) / np.sqrt(3)
     for turn, letter in enumerate("abc")
@@ -90,7 +91,10 @@ def measure(model, state, bases, shots, *, qubits=None, seed=None):
     axes = [size - 1 - place for place in reversed(order)]
     tensor = DensityMatrix(state).data.reshape((2,) * 2 * size)
     state = DensityMatrix(tensor.transpose(axes + [size + a for a in axes]).reshape(2**size, -1))
-    rotated = [state.evolve(rotation(label)) for label in bases]
+    rotated = [
+        product_state(label) if label.isdigit() else state.evolve(rotation(label))
+        for label in bases
+    ]
     counts = draw(joint_povm(model, qubits), rotated, shots, seed)
     return PauliData.from_counts(bases, counts, qubits=qubits)
 

@@ -36,7 +36,7 @@ def orthogonal_array(
             vectors = vectors or _greedy(sizes, groups, dimension, prime, rng)
         if vectors:
             points = _points(dimension, prime)
-            levels = [points @ own.T % prime @ prime ** np.arange(len(own)) for own in vectors]
+            levels = [points @ v.T % prime @ prime ** np.arange(len(v)) for v in vectors]
             # If the vectors span less than the whole space, all rows repeat equally often.
             return np.unique(np.array(levels, np.uint8).T, axis=0)
         dimension += 1
@@ -75,7 +75,7 @@ def _greedy(
             if not free.any():
                 return None
             chosen[column] += (int(rng.choice(np.flatnonzero(free))),)
-    return [points[list(own)] for own in chosen]
+    return [points[list(places)] for places in chosen]
 
 
 def _spread(sizes: Sequence[int], dimension: int, prime: int) -> list[np.ndarray] | None:

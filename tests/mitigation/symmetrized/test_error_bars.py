@@ -1,0 +1,127 @@
+"""The symmetrized method's error bars and drift report, against repeated experiments."""
+
+import numpy as np
+import pytest
+from qiskit.primitives import BitArray
+from qiskit.quantum_info import DensityMatrix, SparsePauliOp, random_statevector
+
+from qiskit_cremst import Mitigator, PauliData, ReadoutModel
+from qiskit_cremst.simulation import flip_povm, random_povm
+
+from ...reference import calibration_of, expectations, pauli, run_plan
+
+
+def rms(values, axis=None):
+    return np.sqrt(np.mean(np.square(values), axis=axis))
+
+
+def flips_of(rates):
+    return ReadoutModel([(q,) for q in range(len(rates))], [flip_povm(*pair) for pair in rates])
+
+
+def repeated_ghz(source, rates, observables, shots, runs, joint=0.0):
+    """Estimates for a mixture of all 0 and all 1, with flips and with joint flips of neighbours."""
+    mitigator, rng = Mitigator(source, "symmetrized", progress=False), np.random.default_rng(0)
+    plan = mitigator.plan(observables, shots)
+    letters = np.array([list(label[::-1]) for label in plan.bases])
+    flipped = np.repeat(np.isin(letters, list("WP1")), plan.shots, axis=0)
+    is_state = np.repeat(~np.isin(letters[:, :1], list("01")), plan.shots, axis=0)
+    for _ in range(runs):
+        bits = flipped ^ (is_state & (rng.random(is_state.shape) < 0.5))
+        bits ^= rng.random(bits.shape) < np.where(bits, rates[:, 1], rates[:, 0])
+        both = rng.random(bits.shape) < joint
+        parts = np.split(bits ^ both ^ np.roll(both, 1, axis=1), np.cumsum(plan.shots)[:-1])
+        counts = [BitArray.from_bool_array(part, "little") for part in parts]
+        yield mitigator.estimate(PauliData.from_counts(plan.bases, counts), observables)
+
+
+def test_a_fifty_qubit_parity_and_a_sum_whose_terms_share_their_references():
+    rates = np.random.default_rng(1).uniform([0.002, 0.005], [0.01, 0.03], (50, 2))
+    star = SparsePauliOp.sum([pauli("ZZ", [0, qubit], 50) for qubit in range(1, 50)])
+    source, observables = ReadoutModel.ideal(range(50)), [pauli("Z" * 50, range(50), 50), star]
+    runs = list(repeated_ghz(source, rates, observables, 6000, 50, joint=0.002))
+    scores = np.array([(run.values - [1, 49]) / run.stds for run in runs])
+    assert rms(scores, axis=0) == pytest.approx([1, 1], abs=0.27)
+
+
+def test_the_error_bar_of_one_term_has_its_closed_form():
+    rates, source = np.array([[0.05, 0.05], [0.1, 0.1]]), ReadoutModel.ideal([0, 1])
+    plan = Mitigator(source, "symmetrized").plan("ZZ", 10**5)
+    references = sum(n for label, n in zip(plan.bases, plan.shots, strict=True) if label.isdigit())
+    (found,) = repeated_ghz(source, rates, "ZZ", 10**5, 1)
+    variance = (1 / 0.72**2 - 1) * (1 / references + 1 / (10**5 - references))
+    assert found.stds == pytest.approx(np.sqrt(variance), rel=0.03)
+
+
+@pytest.mark.parametrize("is_calibrated", [False, True])
+def test_what_survives_the_frames_is_in_the_error_bars(is_calibrated):
+    # Without shot noise, all of the error is that of the survivors.
+    observables = [pauli("ZZ", [0, 1], 4), pauli("ZZZ", [1, 2, 3], 4), pauli("ZZZZ", range(4), 4)]
+    errors, stds = [], []
+    for seed in range(12):
+        povms = [random_povm(2, 0.25, seed=(seed, k)) for k in range(2)]
+        detector, state = ReadoutModel([(0, 2), (3, 1)], povms), random_statevector(16, seed=seed)
+        source = detector if is_calibrated else ReadoutModel.ideal(range(4))
+        mitigator = Mitigator(source, "symmetrized", progress=False)
+        data = run_plan(detector, state, mitigator.plan(observables, 5000), scale=10**6)
+        found = mitigator.estimate(data, observables)
+        errors.append(found.values - expectations(state, observables))
+        stds.append(found.stds)
+    assert rms(errors) > 1e-3
+    assert 0.4 < rms(errors) / rms(stds) < 1.6
+
+
+RATES = np.random.default_rng(2).uniform([0.01, 0.02], [0.03, 0.06], (6, 2))
+PAIRS = [pauli("ZZ", [qubit, qubit + 1], 6) for qubit in range(5)]
+
+
+@pytest.fixture(scope="module")
+def calibration():
+    return calibration_of(flips_of(RATES), 10**5, alphabet="01")
+
+
+def test_a_calibration_lowers_the_error_of_a_steady_device(calibration):
+    errors = []
+    for source in (calibration, ReadoutModel.ideal(range(6))):
+        runs = list(repeated_ghz(source, RATES, PAIRS, 4000, 30))
+        errors.append(rms([run.values - 1 for run in runs]))
+    assert errors[0] < 0.8 * errors[1]
+
+
+@pytest.mark.parametrize(
+    "growth",
+    [np.ones(6), np.full(6, 1.3), np.array([1, 1, 1, 1, 4, 1])],
+    ids=["steady", "all rates rise", "one qubit jumps"],
+)
+def test_error_bars_hold_as_the_device_leaves_its_calibration(calibration, growth):
+    observables = [*PAIRS, SparsePauliOp.sum(PAIRS)]
+    runs = list(repeated_ghz(calibration, RATES * growth[:, None], observables, 20_000, 25))
+    scores = np.array([(run.values - [1, 1, 1, 1, 1, 5]) / run.stds for run in runs])
+    assert 0.6 < rms(scores[:, :-1]) < 1.25
+    assert 0.5 < rms(scores[:, -1]) < 1.5
+
+
+def test_the_report_of_drift(calibration):
+    (steady,) = repeated_ghz(calibration, RATES, PAIRS, 10**5, 1)
+    assert steady.diagnostics["drift_significance"] < 3
+    moved = RATES + 0.03 * (np.arange(6) == 4)[:, None]
+    (found,) = repeated_ghz(calibration, moved, PAIRS, 10**5, 1)
+    assert found.diagnostics["drift"] == pytest.approx(0.03 / np.sqrt(6), rel=0.2)
+    assert found.diagnostics["drift_significance"] > 5
+    assert found.diagnostics["most_drifted_qubit"] == 4
+
+
+def test_references_of_warm_qubits_are_corrected():
+    detector, warmth = flips_of(RATES[:2]), {0: 0.02, 1: 0.05}
+    # A qubit that starts in 1 with the chance p looks, to basis states, as if it flipped more.
+    seen = [
+        (1 - p) * pair + p * (1 - pair[::-1])
+        for pair, p in zip(RATES, warmth.values(), strict=False)
+    ]
+    calibration = calibration_of(flips_of(seen), 10**7, alphabet="01", preparation_errors=warmth)
+    mitigator, state = Mitigator(calibration, "symmetrized"), DensityMatrix.from_label("10")
+    plan = mitigator.plan(["IZ", "ZZ"])
+    cold, warm = (run_plan(model, state, plan, scale=100) for model in (detector, flips_of(seen)))
+    counts = [(warm if b.isdigit() else cold).counts[k] for k, b in enumerate(plan.bases)]
+    found = mitigator.estimate(PauliData.from_counts(plan.bases, counts), ["IZ", "ZZ"])
+    assert found.values == pytest.approx([1, -1], abs=1e-3)
