@@ -34,6 +34,9 @@ from .shot_planning import ShotPlanner, TooManyCircuits
 # away, and few enough to look for each one in a checkpoint.
 _DRAWS = 32
 _QUBIT_SETS_KEPT = 8
+# Up to so many shots, noise of 4% or more hides what a calibration misses, and the linear method may
+# stand in for references that would leave a value NaN. With more, its bias would show.
+_FEW_SHOTS = 600
 
 
 class MitigatedEstimator(BaseEstimatorV2):
@@ -168,7 +171,7 @@ class MitigatedEstimator(BaseEstimatorV2):
 def _best_designs(
     planners: Sequence[ShotPlanner], points: Sequence[Point], precisions: Sequence[float | None]
 ) -> tuple[Method, dict[Point, Design]]:
-    """The first method's designs, unless only the second can give some value with these shots."""
+    """The first method's designs, unless the shots are so few that only the second gives values."""
     first, second = planners[0], planners[-1]
     try:
         designs = first.designs(points, precisions)
@@ -176,13 +179,8 @@ def _best_designs(
         return second.method, second.designs(points, precisions)
     method = first.method.shared_among(len(designs))
     distinct = {design: point for point, design in designs.items()}
-    lost = {point: method.unresolved(point.sums, design) for design, point in distinct.items()}
-    if second is not first and any(rows.any() for rows in lost.values()):
-        with suppress(ValueError):
-            others = second.designs(points, precisions)
-            for point, rows in lost.items():
-                foreseen = second.method.foreseen_variances(point.sums, others[point])
-                norms = point.sums.combine_squares(np.ones(len(point.sums.terms)))
-                if (rows & (foreseen > 0) & (foreseen <= 2 * norms)).any():
-                    return second.method, others
+    are_few = all(design.shots.sum() <= _FEW_SHOTS for design in distinct)
+    if are_few and any(method.unresolved(p.sums, design).any() for design, p in distinct.items()):
+        with suppress(TooFewShots):
+            return second.method, second.designs(points, precisions)
     return first.method, designs

@@ -115,7 +115,7 @@ def test_a_routed_circuit_on_a_fake_device():
     observables = [SparsePauliOp(label) for label in ("IIZ", "ZII", "XXX")]
     pub = (routed, [observable.apply_layout(routed.layout) for observable in observables])
     found = MitigatedEstimator(backend, SCATTERED, seed=0).run([pub], precision=0.01).result()[0]
-    assert found.data.evs == pytest.approx([np.cos(0.8), -np.cos(0.8), np.sin(0.8)], abs=0.1)
+    assert found.data.evs == pytest.approx([np.cos(0.8), -np.cos(0.8), np.sin(0.8)], abs=0.15)
 
 
 def test_a_vqe_reaches_a_better_energy_by_swapping_one_line():

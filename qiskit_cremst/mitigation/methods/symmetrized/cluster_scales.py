@@ -10,6 +10,9 @@ from .drift import Changes, posterior_changes
 from .filters import LEAST_SCALE
 from .references import References
 
+# A share above 1 comes from dividing by the qubits' warmth, and is never large.
+_MOST_SHARE = 2
+
 
 class ClusterScales:
     """Those of the ``wanted`` pairs of a cluster and a mask, and of each calibrated qubit's Z.
@@ -52,8 +55,8 @@ class ClusterScales:
             predicted = np.array([filters.clusters[k].scales[mask] for k, mask in keys])
             predicted = predicted.clip(LEAST_SCALE)
             known = np.array([filters.scale_variance(*key) for key in keys])
-            # A lucky run has few errors, and so a small sample variance, which would overrate it.
-            tested = np.maximum(noise, (noise + (1 - predicted**2) / references.shots.worth) / 2)
+            # Weighting by the sample variance would favour lucky runs, which have few errors.
+            tested = self._noise_at(references, predicted)
             is_single = np.arange(len(keys)) < len(singles)
             changes = posterior_changes(
                 means / predicted - 1,
@@ -66,8 +69,19 @@ class ClusterScales:
             shifts, variances = (means - predicted)[is_single], (tested + known)[is_single]
             self.diagnostics = _drift_report(qubits, shifts, variances)
         self.refined = np.where(means == 0, 1, predicted * (1 + changes.means))
-        self.kept_noise = np.sqrt(changes.variances / noise) * predicted
+        kept = changes.variances * predicted**2 / noise
+        if filters.predicts:
+            kept *= self._noise_at(references, self.refined) / tested
+        self.kept_noise = np.sqrt(kept)
         self.common = changes.shared / (1 + changes.means).clip(LEAST_SCALE)
+
+    def _noise_at(self, references: References, scales: np.ndarray) -> np.ndarray:
+        """The measured values' variances if these were the true ones. They go as 1 - c²."""
+        floor, worth = references.resolution, references.shots.worth
+        observed = (1 - self.measured.values**2).clip(0) / worth
+        # Stratifying by frame removes a part of the variance, which the sample shows.
+        share = ((self.measured.noise + floor) / (observed + floor)).clip(max=_MOST_SHARE)
+        return share * (1 - scales**2).clip(0) / worth + self.measured.survivors + floor
 
 
 def _drift_report(qubits: list[int], shifts: np.ndarray, variances: np.ndarray) -> dict[str, float]:

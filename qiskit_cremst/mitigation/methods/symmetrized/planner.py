@@ -73,7 +73,9 @@ class Planner:
 
         ratio = np.sqrt(served @ (squares * reference_noise) / (bases.cost * sharing))
         resolving = self._resolving_shots(noise) / sharing
-        wanted = max(shots * ratio / (1 + ratio), resolving[resolving < shots / 2].max(initial=0))
+        # Half of the shots may go to a scale factor that they lift to just the least significance.
+        resolving = min(resolving[resolving / 4 < shots / 2].max(initial=0), shots / 2)
+        wanted = max(shots * ratio / (1 + ratio), resolving)
         references = int(np.clip(wanted, least, shots - least * len(bases.codes)))
         totals = least + (shots - references - least * len(bases.codes)) * bases.shares
         counts = frame_counts(np.append(totals, references), sharing, MAX_CIRCUITS / (2 * sharing))

@@ -71,7 +71,9 @@ class Scales:
         influence.resize(len(products), len(means))
         self._influence = ((influence + incidence(place[:, None], len(means))) / means).tocsr()
         kept = np.where(is_joint, 1, members @ within.kept_noise**2) / means[place] ** 2
-        self._unseen, self._systematic = kept * references.resolution, kept * survivors[place]
+        # A quotient's variance is s² (1 + 8 s²) to second order in its divisor's relative error s.
+        self._unseen = kept * references.resolution + 8 * (kept * noise[place]) ** 2
+        self._systematic = kept * survivors[place]
         self._systematic += projects * np.maximum((1 - means[place]) ** 2 - noise[place], 0)
         self._common = members @ within.common
 
