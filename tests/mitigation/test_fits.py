@@ -86,7 +86,7 @@ def test_the_detector_fit_is_as_likely_as_fiurasek_s_iteration():
         chances = np.einsum("oij,kji->ko", povm, states).real
         r = np.einsum("ko,kij->oij", seen / np.maximum(chances, 1e-300), states)
         povm = r @ povm @ r
-        root = np.linalg.inv(sqrtm(povm.sum(axis=0)))
+        root = np.linalg.inv(sqrtm(povm.sum(axis=0)).astype(complex))
         povm = root @ povm @ root
     found = Calibration.from_counts(
         preparations, counts, clusters=[(0, 1)], detector_fit="likelihood"

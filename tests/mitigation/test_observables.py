@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from qiskit.circuit import Parameter
-from qiskit.primitives import ObservablesArray
+from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from qiskit_cremst import Mitigator, PauliData, ReadoutModel
