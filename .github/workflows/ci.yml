@@ -20,3 +20,26 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: bash .ci/run
+
+  lowest-versions:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: make test-lowest
+
+  # Each provider pins a qiskit of its own.
+  providers:
+    runs-on: ubuntu-latest
+    strategy:
+      matrix:
+        package: ["qiskit-aqt-provider", "iqm-client[qiskit]"]
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: python -m pip install . hypothesis pytest "${{ matrix.package }}"
+      - run: python -m pytest tests/execution/test_providers.py

@@ -207,7 +207,7 @@ def final_places(circuit: QuantumCircuit) -> list[int] | None:
     try:
         return circuit.layout.final_index_layout()
     # There is no layout, or the one of OpenQASM 3's $n, which tells of no earlier qubits.
-    except AttributeError:
+    except (AttributeError, KeyError):
         return None
 
 
