@@ -7,6 +7,10 @@ import pytest
 from matplotlib import pyplot
 
 import qiskit_cremst
+from qiskit_cremst.mitigation.methods.table import METHODS
+from qiskit_cremst.simulation import BlockSampler
+
+from .reference import SCATTERED, calibration_of, ghz
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -40,6 +44,16 @@ def test_a_page_runs(page):
 def test_the_readme_gets_its_value():
     data = run("README.md")["result"].data
     assert abs(data.evs - 1) < 4 * data.stds < 0.1
+
+
+def test_the_method_that_the_architecture_adds_works(monkeypatch):
+    monkeypatch.setitem(METHODS, "classical", run("architecture.md")["Classical"])
+    calibration = calibration_of(SCATTERED.classical(), 10**5, alphabet="01")
+    sampler = BlockSampler(SCATTERED.classical(), seed=1)
+    estimator = qiskit_cremst.MitigatedEstimator(sampler, calibration, method="classical")
+    result = estimator.run([(ghz([4, 0], 5), "XIIIX")], precision=0.02).result()[0]
+    assert abs(result.data.evs - 1) < 4 * result.data.stds < 0.1
+    assert result.metadata["method"] == "classical"
 
 
 def test_the_reference_lists_every_exported_name():

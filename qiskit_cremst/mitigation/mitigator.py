@@ -33,8 +33,11 @@ class Mitigator:
         method: ``"likelihood"`` fits each connected cluster's state: physical, and the least noisy,
             but biased near pure states. ``"linear"`` is unbiased and takes terms of any weight.
             ``"bayes"`` is the posterior mean, for connected clusters of up to 4 qubits.
+            ``"symmetrized"`` measures Pauli frames and reference circuits, and so stays unbiased
+            where the calibration is wrong. With ``ReadoutModel.ideal(qubits)`` it needs none.
         assume_product: Whether the state is known to be a product over the clusters, so that each
-            is fitted alone. It gives wrong values for any other state. Not for ``"linear"``.
+            is fitted alone. It gives wrong values for any other state. Only for the
+            likelihood and Bayesian methods.
         seed: For the Markov chains and for resampled error bars. Plans do not depend on it.
         progress: Whether long work shows a bar.
 
@@ -112,8 +115,10 @@ class Mitigator:
     def state(self, data: PauliData, qubits: Iterable[int]) -> DensityMatrix:
         """The mitigated state of some physical qubits, with ``qubits[0]`` least significant.
 
-        It is always physical: with ``method="linear"`` it is the likelihood fit. The data must
-        determine it, as those of a likelihood plan for an observable on these qubits do.
+        It is always physical: with ``method="linear"`` it is the likelihood fit, and with
+        ``"symmetrized"`` the state nearest to all its Paulis' values. The data must determine it,
+        as those of a likelihood plan for an observable on these qubits do, or those of
+        `plan_correlations` for two qubits.
         """
         return DensityMatrix(self._method.state(self._checked(data), check_qubits(qubits)))
 
