@@ -78,7 +78,7 @@ def test_a_statevector_sampler_is_an_ideal_detector():
 def test_a_large_fake_device_through_the_runtime():
     device, qubits = FakeSherbrooke(), [126, 3, 64]
     sampler = SamplerV2(device, options=SEEDED)
-    calibration = calibrate(sampler, qubits, shots=30_000, max_cluster_size=2)
+    calibration = calibrate(sampler, qubits, shots=30_000, max_cluster_size=2, stages=1)
     assert calibration.backend_name == "fake_sherbrooke"
     assert calibration.rep_delay == device.configuration().default_rep_delay
     expected = [1 - device.target["measure"][cluster].error for cluster in calibration.clusters]

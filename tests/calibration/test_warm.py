@@ -27,7 +27,7 @@ from qiskit_cremst.simulation import BlockSampler, coherent_povm, flip_povm, ran
 
 from ..execution.support import LocalSampler
 from ..reference import distance, ghz, labels, measure, pauli
-from .warm_qubits import WarmAer, chain_chances, warm_counts
+from .warm_qubits import WarmAer, chain_chances, warm_counts, warm_state
 
 DETECTOR = ReadoutModel([(7, 2), (5,)], [random_povm(2, 0.3, seed=1), flip_povm(0.02, 0.1)])
 EXCITED = {7: 0.03, 2: 0.005, 5: 0.015}
@@ -86,14 +86,17 @@ def test_a_population_that_may_be_zero_is_still_uncertain():
     assert result.stds == pytest.approx(2 * 0.005, rel=0.05)
 
 
-def test_a_faint_coherent_error_is_shrunk_alike_for_pure_and_for_mixed_states():
-    model = ReadoutModel([(0,)], [0.7 * coherent_povm(1, 0.3) + 0.15 * np.eye(2)])
-    pure, mixed = (
-        fitted(model, {0: 0.2}, errors, 1500, seed=1).model.povms[0][0, 0, 1]
-        for errors in (None, {0: 0.2})
-    )
-    assert abs(pure) > 0.03
-    assert (1 - 2 * 0.2) * mixed == pytest.approx(pure, rel=3e-4)
+# The shots are so few that the priors matter, and that some directions count as unseen.
+@pytest.mark.filterwarnings("ignore:The readout shows nothing")
+def test_pure_and_mixed_states_give_fits_that_predict_the_same_counts():
+    povm = 0.5 * np.kron(coherent_povm(1, 0.9), coherent_povm(1, 0.9)) + 0.125 * np.eye(4)
+    model, excited = ReadoutModel([(0, 1)], [povm]), {0: 0.2, 1: 0.1}
+    pure, mixed = (fitted(model, excited, errors, 900, seed=1).model for errors in (None, excited))
+    assert not pure.is_classical
+    for label in ("+r", "l1", "0-"):
+        first = np.einsum("oij,ji->o", pure.povms[0], warm_state(label, [0, 0]).data)
+        second = np.einsum("oij,ji->o", mixed.povms[0], warm_state(label, [0.2, 0.1]).data)
+        assert second == pytest.approx(first, abs=1e-3)
 
 
 def test_errors_that_the_counts_rule_out_are_named():
