@@ -104,3 +104,11 @@ def test_tallies_across_chunks_are_those_of_each_circuit(lengths):
             np.bincount(rows[:, group] @ places, minlength=2 ** len(group)) for rows in bits
         ]
         assert np.array_equal(found, expected)
+
+
+@pytest.mark.parametrize("shots", [1, 8191, 8192, 8201, 2**15 + 3, 2**16 + 9000])
+def test_pair_counts_of_long_circuits_are_a_matrix_product(shots):
+    bits = np.random.default_rng(shots).random((shots, 11)) < np.linspace(0.1, 1, 11)
+    table = shot_table([BitArray.from_bool_array(bits, "little")], 11)
+    tallies = PairTallies.of(table, np.zeros((1, 11), np.uint8))
+    assert np.array_equal(tallies.both[:, 0, :, 0], bits.T.astype(float) @ bits)

@@ -143,11 +143,11 @@ class Target:
         The kinds are the classical effect, the joint one with each of ``partners``, and last, if
         asked for, the coherent one.
         """
-        vectors, squares = self.tallies.bloch_vectors, self.tallies.squared_bloch_vectors
+        vectors, squares = self.tallies.rough_bloch_powers
 
         def alone(rows: np.ndarray, axis: int) -> np.ndarray:
-            overlaps = (rows * left.residuals) @ vectors[axis]
-            return overlaps**2 / (rows**2 @ squares[axis] + _LEAST_NORM)
+            overlaps = (rows * left.residuals).astype(np.float32) @ vectors[axis]
+            return overlaps**2 / ((rows**2).astype(np.float32) @ squares[axis] + _LEAST_NORM)
 
         weighted = self._operators * left.roots
         joint = (weighted[:2] * vectors[2, :, partner] for partner in partners)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.pauli import digits
+from ...core.rows import distinct_rows
 from ..tomography.basis import components_within, features, is_complete, rotated_qubits
 from ..tomography.likelihood import fit_povms, least_squares, povms_from_components
 from .coefficients import directed_coefficients
@@ -50,12 +51,14 @@ def pair_tasks(tallies: PairTallies) -> Iterator[PairTask]:
 
     for block in tallies.blocks():
         counts, pairs = block.counts(), np.column_stack([block.first, block.second])
-        kinds = np.array([kind_of(occupied) for occupied in counts.sum(axis=2) > 0])
+        occupied = counts @ np.ones(4) > 0
+        first, pattern = distinct_rows(np.packbits(occupied, axis=1))
+        kinds = np.array([kind_of(cells) for cells in occupied[first]])[pattern]
         for kind in np.unique(kinds[kinds >= 0]):
             members = np.flatnonzero(kinds == kind)
             components = components_within(digits(kind, 2, 2).astype(bool))
             for part in np.split(members, range(PAIRS_PER_TASK, len(members), PAIRS_PER_TASK)):
-                used = counts[part].any(axis=(0, 2))
+                used = occupied[part].any(axis=0)
                 yield PairTask(pairs[part], preparations[used], components, counts[part][:, used])
 
 

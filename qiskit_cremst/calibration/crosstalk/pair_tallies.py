@@ -11,8 +11,10 @@ import numpy as np
 from ...core.pauli import PREPARATION_VECTORS, digits
 from ...core.shots import ShotTable
 
-# Small enough for the cache, and for single precision to count exactly.
-_BITS_PER_CHUNK = 2**18
+# The rows of a chunk: few enough for the cache, and for 16 bits or single precision to be exact.
+_ROWS_AS_WORDS, _ROWS_AS_FLOATS = 2**15, 2**13
+# From here on, counting the ones in words is faster than a matrix product: up to three times.
+_LEAST_ROWS_FOR_WORDS = 2**13
 _PAIRS_PER_BLOCK = 2**16
 # Looking bytes up is faster than unpacking and converting them.
 _BITS_OF_BYTE = digits(np.arange(256), 2, 8).astype(np.float32)
@@ -42,12 +44,13 @@ class PairTallies:
         alphabet = np.unique(codes)
         letters = np.searchsorted(alphabet, codes)
         width, count = table.width, len(alphabet)
-        ones, both = np.empty(codes.shape), np.zeros((width * count,) * 2)
+        ones, both = np.empty(codes.shape), np.zeros((width * count) ** 2)
         for circuit, row in enumerate(letters):
             gram = _gram(table, circuit)
             ones[circuit] = gram.diagonal()
             slots = np.arange(width) * count + row
-            both[np.ix_(slots, slots)] += gram
+            # With flat indices, this is several times faster than indexing by rows and columns.
+            np.add.at(both, np.add.outer(slots * width * count, slots).ravel(), gram.ravel())
         by_cell = both.reshape(width, count, width, count)
         return cls(alphabet, letters, table.shots.astype(float), ones, by_cell)
 
@@ -66,8 +69,9 @@ class PairTallies:
         return np.ascontiguousarray(PREPARATION_VECTORS[self.alphabet, 1:].T[:, self.letters])
 
     @cached_property
-    def squared_bloch_vectors(self) -> np.ndarray:
-        return self.bloch_vectors**2
+    def rough_bloch_powers(self) -> np.ndarray:
+        """`bloch_vectors` and their squares in single precision, for scans over all qubits."""
+        return np.array([self.bloch_vectors, self.bloch_vectors**2], np.float32)
 
     def blocks(self) -> Iterator[PairBlock]:
         """All pairs, a few rows of the upper triangle at a time."""
@@ -113,14 +117,28 @@ class PairBlock:
 def _gram(table: ShotTable, circuit: int) -> np.ndarray:
     """``bitsᵀ bits`` of one circuit."""
     first, last = table.offsets[circuit : circuit + 2]
-    step = max(_BITS_PER_CHUNK // table.width, 4096)
-    gram = np.zeros((table.width, table.width))
+    by_words = table.weights is None and last - first >= _LEAST_ROWS_FOR_WORDS
+    step, width = _ROWS_AS_WORDS if by_words else _ROWS_AS_FLOATS, table.width
+    gram = np.zeros((width, width))
     for start in range(first, last, step):
         rows = slice(start, min(start + step, last))
-        bits = _BITS_OF_BYTE.take(table.packed[:, rows].T, axis=0)
-        bits = bits.reshape(len(bits), -1)[:, : table.width]
-        if table.weights is None:
-            gram += bits.T @ bits
+        packed = table.packed[:, rows]
+        if by_words:
+            gram += _gram_by_words(packed, width)
         else:
-            gram += (bits.T * table.weights[rows].astype(float)) @ bits
+            bits = _BITS_OF_BYTE.take(packed.T, axis=0).reshape(packed.shape[1], -1)[:, :width]
+            weights = table.weights
+            gram += (bits.T if weights is None else bits.T * weights[rows].astype(float)) @ bits
     return gram
+
+
+def _gram_by_words(packed: np.ndarray, width: int) -> np.ndarray:
+    """The same of ``packed[byte, row]``, by counting the ones in words of 64 rows."""
+    masked = packed[:, None, :] & 1 << np.arange(8, dtype=np.uint8)[:, None]
+    by_qubit = np.packbits(masked.reshape(-1, packed.shape[1])[:width], axis=1)
+    words = np.zeros((width, -(-by_qubit.shape[1] // 8)), np.uint64)
+    words.view(np.uint8)[:, : by_qubit.shape[1]] = by_qubit
+    upper = np.zeros((width, width), np.uint16)
+    for qubit in range(width):
+        np.bitwise_count(words[qubit] & words[qubit:]).sum(1, np.uint16, upper[qubit, qubit:])
+    return np.maximum(upper, upper.T)

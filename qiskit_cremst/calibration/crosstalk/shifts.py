@@ -8,8 +8,9 @@ allows for the number of qubits, and must hold against every rival explanation o
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -31,6 +32,8 @@ _LEAD_OVER_RIVALS = -2 * np.log(_RIVAL_LEVEL)
 _TRIALS = 3
 # A new source must also hold against every joint effect of this many linked qubits: a full cluster.
 _MOST_NEARBY = 4
+# A known source's effect with this many σ is added without the slow scan over all other qubits.
+_CLEAR_SIGNIFICANCE = 5
 # This bounds the time for a qubit that follows very many others.
 _MOST_EFFECTS = 16
 # A model with a rate for each circuit explains any drift, so this share of the degrees of freedom
@@ -78,6 +81,13 @@ def find_shifts(
     return Shifts(target.means, sizes, noise, fit.scatter, beyond_scatter)
 
 
+class _Offer(NamedTuple):
+    effect: Effect
+    block: np.ndarray
+    significance: float
+    passes: bool
+
+
 class _Search:
     def __init__(self, target: Target, neighbours: Sequence[Sequence[int]], level: float) -> None:
         self._target, self._level = target, level
@@ -96,25 +106,30 @@ class _Search:
         """Add the most convincing effect, for as long as there is one."""
         model, trials = self._target.fit({}, self._target.means.baseline), _TRIALS
         while len(model.blocks) < _MOST_EFFECTS:
-            fit, solution, offers = model.fit, model.fit.solution, []
+            solution = model.fit.solution
             left = Leftover(solution.roots, solution.basis, solution.residuals)
-            room = self._room - sum(block.shape[1] for block in model.blocks.values())
-            linked = self._neighbours | sources_of(model.blocks)
-            for effect in self._candidates(model.blocks, left):
-                gain, block = left.gain(self._target.rows(effect))
-                if not 0 < (freedom := block.shape[1]) <= room:
-                    continue
-                level = _level_within_link(effect) if linked >= {*effect.sources} else self._level
-                fails = scipy.special.chdtrc(freedom, gain) > level
-                fair = max(freedom, fit.freedom / (_TRIALS + 1))
-                if not fails or (trials and fit.scatter and gain > fair):
-                    offers.append((fails, -significance(gain, freedom), effect, block))
-            if not offers:
+            offers = [*self._offers(self._known_effects(model.blocks), model, left)]
+            if not any(offer.significance > _CLEAR_SIGNIFICANCE for offer in offers):
+                offers += self._offers(self._new_effects(model.blocks, left), model, left)
+            if not (offers := [offer for offer in offers if offer.passes or trials]):
                 break
-            fails, _, effect, block = min(offers, key=lambda offer: offer[:3])
-            trials -= int(fails)
-            model = self._target.fit({**model.blocks, effect: block}, solution.expected)
+            best = max(offers, key=lambda offer: (offer.passes, offer.significance))
+            trials -= not best.passes
+            model = self._target.fit({**model.blocks, best.effect: best.block}, solution.expected)
         return model
+
+    def _offers(self, effects: list[Effect], model: Model, left: Leftover) -> Iterator[_Offer]:
+        """The effects that pass their test, or else explain a fair share of the scatter."""
+        room = self._room - sum(block.shape[1] for block in model.blocks.values())
+        linked = self._neighbours | sources_of(model.blocks)
+        for effect in effects:
+            gain, block = left.gain(self._target.rows(effect))
+            if 0 < (freedom := block.shape[1]) <= room:
+                level = _level_within_link(effect) if linked >= {*effect.sources} else self._level
+                passes = bool(scipy.special.chdtrc(freedom, gain) <= level)
+                fair = max(freedom, model.fit.freedom / (_TRIALS + 1))
+                if passes or (model.fit.scatter and gain > fair):
+                    yield _Offer(effect, block, significance(gain, freedom), passes)
 
     def prune(self, model: Model) -> Model:
         """Drop the least convincing effect, for as long as one fails."""
@@ -151,7 +166,7 @@ class _Search:
         explained = model.test(model.blocks.keys() - rest)[0]
         return any(
             left.gain(self._target.rows(rival))[0] > explained - _LEAD_OVER_RIVALS
-            for rival in self._candidates(rest, left, barred=[source])
+            for rival in (*self._known_effects(rest), *self._new_effects(rest, left, [source]))
         )
 
     def _is_aliased(self, model: Model, source: int) -> bool:
@@ -176,26 +191,31 @@ class _Search:
         gain, block = target.leftover(others, model.fit.solution.roots).gain(rows)
         return not block.size or scipy.special.chdtrc(block.shape[1], gain) > _RIVAL_LEVEL
 
-    def _candidates(
+    def _known_effects(self, present: Collection[Effect]) -> list[Effect]:
+        """The further effects of the linked columns."""
+        active = sorted(sources_of(present))
+        kinds = (False, True) if self._rotated else (False,)
+        effects = [
+            Effect((s,), kind) for s in sorted({*active, *self._neighbours}) for kind in kinds
+        ]
+        effects += [Effect(pair, False) for pair in itertools.combinations(active, 2)]
+        return [effect for effect in effects if effect not in present]
+
+    def _new_effects(
         self, present: Collection[Effect], left: Leftover, barred: Sequence[int] = ()
     ) -> list[Effect]:
-        """The effects of known sources, and of the other columns that best match the residuals."""
-        active = sorted(sources_of(present))
-        known = sorted({*active, *self._neighbours})
-        kinds = (False, True) if self._rotated else (False,)
-        effects = [Effect((source,), coherent) for source in known for coherent in kinds]
-        effects += [Effect(pair, False) for pair in itertools.combinations(active, 2)]
-
+        """For each kind of effect, that of the new source which best matches the residuals."""
+        active, effects = sources_of(present), []
         partners = sorted({*active, *self._neighbours.intersection(self._nearby)})
         scores = self._target.scores(left, partners, coherent=self._rotated)
         scores[:, [self._target.column, *barred, *active]] = -1
         # Each row of the scores is for one effect, less its new source.
         stems = [Effect((), False), *(Effect((s,), False) for s in partners), Effect((), True)]
         for stem, by_column in zip(stems, scores, strict=False):
-            by_column[list(stem.sources or known)] = -1
+            by_column[list(stem.sources or self._neighbours)] = -1
             if by_column[best := int(by_column.argmax())] >= 0:
                 effects.append(stem._replace(sources=tuple(sorted((*stem.sources, best)))))
-        return [effect for effect in dict.fromkeys(effects) if effect not in present]
+        return effects
 
 
 def _level_within_link(effect: Effect) -> float:
