@@ -10,6 +10,8 @@ from qiskit.transpiler.passes import GatesInBasis
 from ..exceptions import Message, Remedy
 from .shortcuts import copy_layout
 
+# A barrier with this label keeps the measurements before it on its qubits.
+KEEP_MEASUREMENTS = "cremst_keep"
 _TRANSPILE = Remedy(
     "Transpile it for the device, and apply its layout to the observables with "
     "observable.apply_layout(circuit.layout).",
@@ -66,7 +68,9 @@ def final_measurements(circuit: QuantumCircuit) -> list[int]:
     for index in reversed(range(len(circuit.data))):
         instruction = circuit.data[index]
         name = instruction.name
-        if name in ("measure", "barrier"):
+        if name == "barrier" and instruction.label == KEEP_MEASUREMENTS:
+            busy.update(instruction.qubits)
+        elif name in ("measure", "barrier"):
             if busy.isdisjoint(instruction.qubits) and read.isdisjoint(instruction.clbits):
                 final.append(index)
             elif name == "measure":

@@ -13,6 +13,7 @@ from qiskit_experiments.framework import BaseExperiment, CompositeAnalysis, Para
 
 from qiskit_cremst.core.labels import parse_bases
 from qiskit_cremst.execution.circuits import setting_circuits
+from qiskit_cremst.execution.user_circuit import KEEP_MEASUREMENTS, final_measurements
 from qiskit_cremst.formats.counts import shot_table
 
 from .support import QUBITS, as_counts, prepare
@@ -175,6 +176,14 @@ def test_a_condition_steers_although_its_step_lists_no_clbits(steer):
     circuit.measure(0, 0)
     steer(circuit, flip)
     assert outcomes(append(circuit)) == {"010": 20}
+
+
+def test_a_labelled_barrier_keeps_the_measurement_before_it():
+    circuit = QuantumCircuit(2, 3)
+    circuit.measure([0, 1], [0, 1])
+    circuit.barrier(0, label=KEEP_MEASUREMENTS)
+    circuit.measure(0, 2)
+    assert final_measurements(circuit) == [3, 1]
 
 
 def test_a_mid_circuit_measurement_still_collapses_the_state():
