@@ -33,9 +33,7 @@ from .support import (
     prepare,
 )
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:The SamplerV2 class is deprecated", "ignore:Options .* have no effect in local"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:Options .* have no effect in local")
 
 PERTH = FakePerth()
 
