@@ -122,7 +122,7 @@ class ClusterReadoutMitigator(BaseReadoutMitigator):
             readout, tiling = self._readout(measured, asked), self._linear.tiling
             found = distribution_of(measured.table, tiling, readout)
             entries = found.probabilities
-            doubt = found.fit["blur_resolution"] * max(entries.values())
+            doubt = found.fit["blur_margin"] * max(entries.values())
             bound = np.hypot(0.5 / np.sqrt(total), doubt)
         else:
             with _with_remedies(data):

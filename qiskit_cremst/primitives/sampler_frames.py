@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.pauli import PHASE, Z_BASIS, digits
+from ..core.pauli import PHASE, Z_BASIS, digits, from_pauli
 from ..designs.frames import frame_vectors, frames
 from ..limits import MAX_CLUSTER_SIZE
 from ..mitigation.tiling import Tiling
@@ -45,7 +45,7 @@ def _unwanted(tiling: Tiling, coherent: Sequence[int]) -> tuple[np.ndarray, np.n
     """The X strings u ⊕ v of the detectors' entries and their weights, for `frame_vectors`."""
     strings, squares, owners, start = [], [], [], 0
     for index in coherent:
-        povm, qubits = tiling.model.povms[index], len(tiling.clusters[index])
+        povm, qubits = from_pauli(tiling.responses[index].coefficients), len(tiling.clusters[index])
         states = np.arange(len(povm))
         for flips in states[1:]:
             places = start + np.flatnonzero(digits(flips, 2, qubits))

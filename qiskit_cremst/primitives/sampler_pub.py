@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import RZGate
+from qiskit.circuit import Barrier
 from qiskit.primitives import BitArray, DataBin, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from ..arguments import check_choice
 from ..core.shots import ShotTable
 from ..execution.sweep import Sweep
-from ..execution.user_circuit import mid_circuit_clbits
+from ..execution.user_circuit import KEEP_MEASUREMENTS, mid_circuit_clbits
 from ..limits import MAX_CLBITS
 from ..mitigation.distributions.columns import FINAL, RAW, Column, Wiring
 from ..mitigation.distributions.distribution import bit_array, check_size, parse_outcome, shots_of
@@ -191,13 +191,10 @@ def _wanted(registers: dict[str, list[int]]) -> Sequence[int]:
 
 
 def _with_measurements_apart(circuit: QuantumCircuit, wiring: Wiring) -> QuantumCircuit:
-    """A copy in which only a qubit's last measurement is final, and so is replaced by ours.
-
-    A virtual gate that does nothing follows each of the others.
-    """
-    apart = circuit.copy()
+    """A copy in which only a qubit's last measurement is final, and so is replaced by ours."""
+    apart, barrier = circuit.copy(), Barrier(1, KEEP_MEASUREMENTS)
     for index in reversed(wiring.remeasured):
-        apart.data.insert(index + 1, circuit.data[index].replace(operation=RZGate(0), clbits=()))
+        apart.data.insert(index + 1, circuit.data[index].replace(operation=barrier, clbits=()))
     return apart
 
 

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.quantum_info import random_statevector
 from qiskit.result import Counts, marginal_counts
 from qiskit_experiments.data_processing import (
     BaseReadoutMitigator,
@@ -11,11 +12,11 @@ from qiskit_experiments.data_processing import (
 )
 from qiskit_experiments.framework import ExperimentDecoder, ExperimentEncoder
 
-from qiskit_cremst import ClusterReadoutMitigator, ReadoutModel
-from qiskit_cremst.exceptions import MissingSettingError
-from qiskit_cremst.simulation import BlockSampler, iswap_povm, random_povm
+from qiskit_cremst import ClusterReadoutMitigator, Mitigator, ReadoutModel
+from qiskit_cremst.exceptions import AmbiguousOrderWarning, DistributionWarning, MissingSettingError
+from qiskit_cremst.simulation import BlockSampler, flip_povm, iswap_povm, random_povm
 
-from ..reference import SCATTERED, calibration_of, joint_povm
+from ..reference import SCATTERED, calibration_of, joint_povm, run_plan
 
 CLASSICAL = SCATTERED.classical()
 MATRIX = np.einsum("oii->oi", joint_povm(CLASSICAL, [0, 1, 2, 3, 4])).real
@@ -104,3 +105,102 @@ def test_coherent_errors_need_the_classical_part_to_be_chosen():
     text = json.dumps(ClusterReadoutMitigator(calibration.classical()), cls=ExperimentEncoder)
     value, _ = json.loads(text, cls=ExperimentDecoder).expectation_value(counts)
     assert value == pytest.approx(marginal([1, 4]) @ [1, -1, -1, 1], abs=1e-3)
+
+
+def test_the_plan_that_coherent_errors_ask_for_is_taken():
+    model, state = SCATTERED.reduced([1, 4]), random_statevector(4, seed=0)
+    plan = Mitigator(model, "linear").plan(["IIIZI", "ZIIII", "ZIIZI"])
+    data, adapter = run_plan(model, state, plan), ClusterReadoutMitigator(model)
+    found = adapter.quasi_probabilities(data, [4, 1])
+    assert [found[k] for k in range(4)] == pytest.approx(state.probabilities([1, 0]), abs=2e-3)
+    assert 1e-3 < found.stddev_upper_bound < 0.02
+    value = adapter.expectation_value(data, "01", [1, 4])[0]
+    assert value == pytest.approx(state.probabilities()[1], abs=2e-3)
+
+
+def test_the_bound_on_the_standard_deviation_holds_and_is_not_idle():
+    rng = np.random.default_rng(0)
+    found = [
+        ADAPTER.quasi_probabilities(dict(enumerate(tally.tolist())), [3, 1])
+        for tally in rng.multinomial(2000, TALLY / TALLY.sum(), 60)
+    ]
+    scatter = np.std([[quasi[k] for k in range(4)] for quasi in found], axis=0).max()
+    assert scatter < found[0].stddev_upper_bound < 8 * scatter
+
+
+def test_part_of_a_cluster_warns_and_widens_the_error_bar():
+    own = marginal_counts(COUNTS, [1, 2])
+    matrix = CLASSICAL.reduced([1]).assignment_matrices[0]
+    seen = marginal_counts(COUNTS, [1])
+    expected = np.linalg.solve(matrix, [seen["0"], seen["1"]]) / TALLY.sum()
+    adapter = ClusterReadoutMitigator(CLASSICAL, [1, 2])
+    with pytest.warns(DistributionWarning, match=r"\[1\] were read without \[4\]"):
+        found = adapter.quasi_probabilities(own, [1])
+    with pytest.warns(DistributionWarning):
+        value, std = adapter.expectation_value(own, "Z", [1])
+    assert [found[0], found[1]] == pytest.approx(expected)
+    assert value == pytest.approx(expected @ [1, -1])
+    assert std > 1.3 * ADAPTER.expectation_value(COUNTS, "Z", [1])[1]
+    assert adapter.expectation_value(own, "Z", [2])[0] == pytest.approx(marginal([2]) @ [1, -1])
+
+
+def lopsided(*qubits):
+    """Qubit 0 in 1 is read as 0 in a fifth of the shots, and the others are perfect."""
+    return ReadoutModel([(q,) for q in qubits], [flip_povm(0, 0.2 * (q == 0)) for q in qubits])
+
+
+ZERO_IN_BIT_1 = {"10": 800, "00": 200}
+
+
+@pytest.mark.parametrize(
+    ("calibrated", "own", "call", "outcome"),
+    [
+        ((0, 1), [1, 0], {}, 0b10),
+        ((0, 1), {1: 0, 0: 1}, {}, 0b10),
+        ((0, 1), [1, 0], {"qubits": [0, 1]}, 0b01),
+        ((0, 1), None, {"qubits": {1: 0, 0: 1}}, 0b10),
+        ((0, 1), None, {"qubits": [0, 1], "clbits": [1, 0]}, 0b01),
+        ((0, 1), None, {"qubits": [0], "clbits": [1]}, 0b1),
+        ((0, 1), {1: 0}, {}, 0b1),
+        ((0, 1, 2), None, {"qubits": [1, 0]}, 0b10),
+        ((0, 1, 2), [2, 1], {"qubits": [1, 0]}, 0b10),
+        ((1, 0), None, {"qubits": [1, 0]}, 0b10),
+        ((5, 0), None, {}, 0b10),
+        ((5, 0), None, {"qubits": [0]}, 0b1),
+    ],
+)
+def test_the_rule_for_which_qubit_a_bit_belongs_to(calibrated, own, call, outcome):
+    adapter = ClusterReadoutMitigator(lopsided(*calibrated), own)
+    stored = json.loads(json.dumps(adapter, cls=ExperimentEncoder), cls=ExperimentDecoder)
+    for one in (adapter, stored):
+        assert one.quasi_probabilities(ZERO_IN_BIT_1, **call)[outcome] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("calibrated", "counts", "call", "message"),
+    [
+        ((0, 1), ZERO_IN_BIT_1, {"qubits": [1, 0]}, "could belong"),
+        ((0, 1, 2), ZERO_IN_BIT_1, {}, "have 2 bits, but the mitigator is for 3"),
+        ((0, 1, 2), ZERO_IN_BIT_1, {"qubits": [0]}, "1 are asked about"),
+        ((0, 1, 2), Counts({1: 5, 2: 5}), {"qubits": [1, 2]}, "keys are numbers"),
+        ((0, 1, 2), Counts({2: 5, 1: 5}), {"qubits": [1, 2]}, "keys are numbers"),
+        ((0, 1, 2), {"0x2": 5}, {"qubits": [1, 2]}, "keys are numbers"),
+        ((0, 1), ZERO_IN_BIT_1, {"qubits": [0], "clbits": [2]}, "none is bit 2"),
+        ((0, 1), ZERO_IN_BIT_1, {"qubits": {0: 1}, "clbits": [0]}, "Drop clbits"),
+        ((0, 1), {"1": 5, "10": 5}, {}, "leading zeros"),
+    ],
+)
+def test_what_is_ambiguous_is_refused(calibrated, counts, call, message):
+    with pytest.raises(ValueError, match=message):
+        ClusterReadoutMitigator(lopsided(*calibrated)).quasi_probabilities(counts, **call)
+
+
+def test_numbers_that_need_all_bits_are_of_all_qubits():
+    adapter = ClusterReadoutMitigator(lopsided(0, 1, 2))
+    assert adapter.expectation_value(Counts({2: 5, 6: 5}), "IZ", [1, 2])[0] == -1
+
+
+def test_a_default_order_that_is_not_that_of_measure_all_is_named():
+    with pytest.warns(AmbiguousOrderWarning, match=r"\[1, 0\]"):
+        found = ClusterReadoutMitigator(lopsided(1, 0)).quasi_probabilities(ZERO_IN_BIT_1)
+    assert found[0b10] == pytest.approx(1)

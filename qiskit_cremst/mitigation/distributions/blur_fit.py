@@ -13,8 +13,8 @@ from .mixture import Blur, Mixture
 
 # A blur counts from this many standard errors. Noise alone passes in 0.6% of the fits.
 BLUR_SIGMAS = 2.5
-# Each share is 0.7 of the last, which puts the best one within 20% of a grid point.
-_SHARES = 0.7 ** np.arange(1, 9)
+# Steps of this factor put the best share within 20% of one that is tried.
+_SHARE_STEP, _LEAST_SHARE = 0.7, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,14 +85,19 @@ def with_fitted_share(mixture: Mixture, least_gain: float) -> Mixture:
     would. That adds ``m² (1/π - 1)`` to the variance of a shot's m flips. A joint flip of two bits
     at readout adds twice its rate, which is taken off first.
     """
-    best = mixture = mixture.with_blur(replace(mixture.blur, share=1.0))
-    for share in _SHARES:
-        trial = mixture.with_blur(replace(mixture.blur, share=share)).reweighted(5)
-        if trial.log_likelihood < best.log_likelihood:
+    best = mixture
+    for step in (_SHARE_STEP, 1 / _SHARE_STEP):
+        while _LEAST_SHARE < (share := min(best.blur.share * step, 1.0)) != best.blur.share:
+            trial = mixture.with_blur(replace(mixture.blur, share=share)).reweighted(5)
+            if trial.log_likelihood < best.log_likelihood:
+                break
+            best = trial
+        if best is not mixture:
             break
-        best = trial
     if best.log_likelihood < mixture.log_likelihood + least_gain:
         return mixture
     joint = sum(link.joint_rate for link in mixture.sample.channel.cut_links)
+    if not joint or best.blur.share == 1:
+        return best
     share = 1 / max(1 / best.blur.share - 2 * joint / excess_of(best).mean ** 2, 1)
     return best.with_blur(replace(best.blur, share=share))

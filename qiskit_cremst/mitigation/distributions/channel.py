@@ -70,6 +70,27 @@ class Group:
             bits[:, column] = outcomes >> place & 1
 
 
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Groups of one size, for work that would spend its time in a loop over them.
+
+    Attributes:
+        bits: ``uint8[outcome, bit]``.
+        columns: ``[group, bit]``.
+        cells: ``[group, outcome]``; see `Channel`.
+        matrices: ``A[group, outcome, true outcome]``.
+    """
+
+    bits: np.ndarray
+    columns: np.ndarray
+    cells: np.ndarray
+    matrices: np.ndarray
+
+    def outcomes(self, strings: np.ndarray) -> np.ndarray:
+        """``[row, group]``."""
+        return strings[:, self.columns] @ 2 ** np.arange(self.bits.shape[1])
+
+
 @dataclass(frozen=True)
 class CutLink:
     """Crosstalk between two columns that the groups leave out.
@@ -91,9 +112,15 @@ class Channel:
 
     Every column belongs to one group c. The outcomes of all groups, one group after the other,
     are the channel's *cells*.
+
+    Attributes:
+        groups: They share out the columns.
+        shifts: ``[column]``, the root-mean-square change in a read ⟨Z⟩ that the groups leave out.
+        cut_links: The known causes of those.
     """
 
     groups: tuple[Group, ...]
+    shifts: np.ndarray
     cut_links: tuple[CutLink, ...] = ()
 
     @cached_property
@@ -119,6 +146,26 @@ class Channel:
         return float(
             sum((group.matrix * group.distances).sum(axis=0).mean() for group in self.groups)
         )
+
+    @property
+    def cut_flips(self) -> float:
+        """How many errors fewer a string can have, if all crosstalk that is cut spares it."""
+        return float(self.shifts.sum() / 2)
+
+    @cached_property
+    def by_size(self) -> list[Stack]:
+        """The groups of each size."""
+        sizes = np.diff(self.starts)
+        chosen = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
+        return [
+            Stack(
+                self.groups[indices[0]].bits,
+                np.array([self.groups[index].columns for index in indices]),
+                self.starts[indices, None] + np.arange(sizes[indices[0]]),
+                np.array([self.groups[index].matrix for index in indices]),
+            )
+            for indices in chosen
+        ]
 
     def one_hot(self, bits: np.ndarray) -> np.ndarray:
         """``float32[row, cell]``: 1 at each group's outcome."""

@@ -9,11 +9,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Clbit, Qubit
-from qiskit.circuit.classical import expr
+from qiskit.circuit import Clbit, Qubit
 
 from ...arguments import at_most, check_qubits
-from ...execution.user_circuit import final_measurements
+from ...execution.user_circuit import classical_wires, final_measurements
 from ...limits import MAX_CLBITS
 
 FINAL = -1
@@ -71,7 +70,7 @@ class Wiring:
                 moment = FINAL if last.get(wire) == index else layer
                 columns[step.clbits[0]] = Column(qubit_of[wire], moment)
             else:
-                columns.update(dict.fromkeys(_classical_wires(step), RAW))
+                columns.update(dict.fromkeys(classical_wires(step), RAW))
             if len(step.qubits) > 1 or step.name in ("measure", "reset"):
                 layers.update(dict.fromkeys(step.qubits, layer + 1))
         return cls(
@@ -86,22 +85,16 @@ def qubits_by_bit(mapping: Iterable[int] | Mapping[int, int], name: str) -> dict
     if not isinstance(mapping, Mapping):
         return dict(enumerate(check_qubits(mapping, name)))
     try:
-        bits = at_most(map(operator.index, mapping), MAX_CLBITS, name, "Name fewer bits.")
+        # JSON turns the keys into text.
+        keys = (int(key) if isinstance(key, str) and key.isdecimal() else key for key in mapping)
+        bits = at_most(map(operator.index, keys), MAX_CLBITS, name, "Name fewer bits.")
     except TypeError:
         raise TypeError(
             f"{name} must map places of bits to physical qubits, such as {{0: 5, 1: 3}}, not "
             f"{reprlib.repr(mapping)}."
         ) from None
-    if not all(0 <= bit < MAX_CLBITS for bit in bits):
-        raise ValueError(f"The keys of {name} are places of bits, from 0 to {MAX_CLBITS - 1:,}.")
+    if len(set(bits)) < len(bits) or not all(0 <= bit < MAX_CLBITS for bit in bits):
+        raise ValueError(
+            f"The keys of {name} must be distinct places of bits, from 0 to {MAX_CLBITS - 1:,}."
+        )
     return dict(sorted(zip(bits, check_qubits(list(mapping.values()), name), strict=True)))
-
-
-def _classical_wires(step: CircuitInstruction) -> list[Clbit]:
-    """The clbits that a step reads or writes. A store does not list its own."""
-    if step.name != "store":
-        return list(step.clbits)
-    sides = step.operation.lvalue, step.operation.rvalue
-    held = [variable.var for side in sides for variable in expr.iter_vars(side)]
-    groups = [[one] if isinstance(one, Clbit) else one for one in held]
-    return [bit for group in groups if isinstance(group, Iterable) for bit in group]

@@ -12,7 +12,7 @@ from qiskit.primitives import BitArray
 
 from ...calibration.result import Calibration
 from ...core.shots import ShotTable
-from ...exceptions import DistributionWarning, warn
+from ...exceptions import DistributionWarning, Message, Remedy, warn
 from ...formats.count_mappings import pack_bits
 from ...formats.counts import shot_table
 from ...limits import MAX_RESTORED_BITS, MAX_RESTORED_SHOTS
@@ -128,10 +128,13 @@ def distribution_of(table: ShotTable, tiling: Tiling, readout: Readout) -> Distr
     sizes = {tiling.clusters[k]: tiling.model.coherent_sizes[k] for k in readout.clusters}
     if coherent := [cluster for cluster, size in sizes.items() if size]:
         warn(
-            f"The clusters {abridge(coherent, 4)} have coherent errors of up to "
-            f"{max(sizes.values()):.2g}, which Z counts cannot correct. A superposition's "
-            "probabilities can stay wrong by about as much. MitigatedSampler cancels them; pass "
-            "calibration.classical() to accept them.",
+            Message(
+                f"The clusters {abridge(coherent, 4)} have coherent errors of up to "
+                f"{max(sizes.values()):.2g}, which Z counts cannot correct. A superposition's "
+                "probabilities can stay wrong by about as much. MitigatedSampler cancels them; ",
+                Remedy("pass calibration.classical()", "add --classical"),
+                " to accept them.",
+            ),
             DistributionWarning,
         )
     found = Distribution(shots_of(table), readout)

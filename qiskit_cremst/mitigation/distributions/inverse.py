@@ -21,7 +21,7 @@ def quasi_distribution(
     for start in range(0, table.packed.shape[1], _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
         factors = [
-            dual.T[table.outcomes(own, rows)] for dual, own in zip(duals, columns, strict=True)
+            dual.T[table.outcomes(held, rows)] for dual, held in zip(duals, columns, strict=True)
         ]
         # Two halves and one matrix product spare each shot its own array of all outcomes.
         low = kron_rows([table.row_weights[rows, None], *factors[:half]])

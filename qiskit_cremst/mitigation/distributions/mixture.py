@@ -10,12 +10,12 @@ flips each bit by itself, at a rate that depends on the bit and its value. q is 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
 from .background import Tree
-from .channel import Channel, Group, row_blocks
+from .channel import Channel, row_blocks
 from .draws import draw_evenly, string_keys
 
 # No detector is known well enough to rule an outcome out, and logarithms need a floor.
@@ -100,23 +100,26 @@ class Blur:
     def none(cls, channel: Channel) -> Blur:
         return cls(channel, np.zeros((2, channel.width)))
 
-    def flips(self, group: Group) -> np.ndarray:
-        """``B[true outcome, the centre's outcome]``."""
-        up, down = np.minimum(self.rates[:, group.columns] / self.share, 0.5)
-        factors = np.array([[1 - up, down], [up, 1 - down]]).transpose(2, 0, 1)
-        return reduce(np.kron, factors[::-1])
+    @cached_property
+    def flips(self) -> list[np.ndarray]:
+        """``B[group, true outcome, the centre's outcome]`` of each of the channel's stacks."""
+        found = []
+        for stack in self.channel.by_size:
+            rates = np.minimum(self.rates[stack.bits, stack.columns[:, None]] / self.share, 0.5)
+            is_kept = stack.bits[:, None] == stack.bits
+            found.append(np.where(is_kept, 1 - rates[:, None], rates[:, None]).prod(axis=3))
+        return found
 
     @cached_property
     def sharp_logs(self) -> list[np.ndarray]:
-        """``log A`` of each group."""
-        return [_log(group.matrix) for group in self.channel.groups]
+        """``log A`` of each stack."""
+        return [_log(stack.matrices) for stack in self.channel.by_size]
 
     @cached_property
     def blurred_logs(self) -> list[np.ndarray]:
-        """``log AB`` of each group."""
-        if not self.rates.any():
-            return self.sharp_logs
-        return [_log(group.matrix @ self.flips(group)) for group in self.channel.groups]
+        """``log AB`` of each stack."""
+        stacks = zip(self.channel.by_size, self.flips, strict=True)
+        return [_log(stack.matrices @ flips) for stack, flips in stacks]
 
     def log_likelihoods(self, one_hot: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """``float32[peak, row]``."""
@@ -124,31 +127,39 @@ class Blur:
         if self.share == 1:
             return blurred
         sharp = self._table(self.sharp_logs, centres) @ one_hot.T
-        sharp += np.float32(np.log(1 - self.share))
-        return np.logaddexp(sharp, blurred + np.float32(np.log(self.share)))
+        # Not np.logaddexp, which takes several times as long as all the rest.
+        sharp -= blurred
+        ratios = np.exp(sharp.clip(_LEAST_EXPONENT, -_LEAST_EXPONENT, out=sharp), out=sharp)
+        ratios *= np.float32(1 - self.share)
+        ratios += np.float32(self.share)
+        blurred += np.log(ratios, out=ratios)
+        return blurred
 
     def draw(self, raw: np.ndarray, centres: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A true string from the posterior of each shot, given its centre."""
         if not self.rates.any():
             return centres
         true, log_odds = np.empty_like(centres), np.zeros(len(raw))
-        for group, sharp, blurred in zip(
-            self.channel.groups, self.sharp_logs, self.blurred_logs, strict=True
-        ):
-            pairs = group.outcomes(raw).astype(np.intp) * len(sharp) + group.outcomes(centres)
-            log_odds += (blurred - sharp).ravel()[pairs]
-            present = np.bincount(pairs) > 0
-            read, centre = np.divmod(np.flatnonzero(present), len(sharp))
-            chances = (group.matrix[read] + _LEAST_CHANCE) * self.flips(group).T[centre]
-            group.write(true, draw_evenly(chances, (np.cumsum(present) - 1)[pairs], rng))
+        for stack, flips in zip(self.channel.by_size, self.flips, strict=True):
+            for columns, blur in zip(stack.columns, flips, strict=True):
+                group = self.channel.groups[self.channel.group_of[columns[0]]]
+                pairs = group.outcomes(raw).astype(np.intp) * len(blur) + group.outcomes(centres)
+                log_odds += (_log(group.matrix @ blur) - _log(group.matrix)).ravel()[pairs]
+                present = np.bincount(pairs) > 0
+                read, centre = np.divmod(np.flatnonzero(present), len(blur))
+                chances = (group.matrix[read] + _LEAST_CHANCE) * blur.T[centre]
+                group.write(true, draw_evenly(chances, (np.cumsum(present) - 1)[pairs], rng))
         odds = self.share * np.exp(log_odds.clip(None, -_LEAST_EXPONENT))
         is_sharp = rng.random(len(raw)) * (odds + 1 - self.share) > odds
         true[is_sharp] = centres[is_sharp]
         return true
 
     def _table(self, logs: list[np.ndarray], centres: np.ndarray) -> np.ndarray:
-        groups = zip(self.channel.groups, logs, strict=True)
-        return np.concatenate([log[:, group.outcomes(centres)] for group, log in groups]).T
+        """``[peak, cell]``: the log-likelihood of each group's outcome."""
+        table = np.empty((len(centres), self.channel.starts[-1]), np.float32)
+        for stack, log in zip(self.channel.by_size, logs, strict=True):
+            table[:, stack.cells] = log[np.arange(len(log)), :, stack.outcomes(centres)]
+        return table
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,8 +181,8 @@ class Mixture:
     @cached_property
     def _scaled(self) -> tuple[np.ndarray, np.ndarray]:
         top = self.logs.max(axis=0)
-        ratios = np.maximum(self.logs - top, _LEAST_EXPONENT)
-        return np.exp(ratios, out=ratios), top
+        ratios = self.logs - top
+        return np.exp(np.maximum(ratios, _LEAST_EXPONENT, out=ratios), out=ratios), top
 
     @cached_property
     def row_logs(self) -> np.ndarray:
@@ -225,6 +236,11 @@ class Mixture:
     def with_background(self, memberships: np.ndarray) -> Mixture:
         """With the background fitted to this share of each row."""
         logs = self.sample.background_logs(memberships)
+        return replace(self, logs=np.concatenate([self.logs[:-1], [logs]]))
+
+    def with_flat_background(self) -> Mixture:
+        """With all strings equally likely in the background."""
+        logs = np.full_like(self.logs[-1], -np.log(2) * self.sample.channel.width)
         return replace(self, logs=np.concatenate([self.logs[:-1], [logs]]))
 
     def components(self, others: np.ndarray, rng: np.random.Generator) -> np.ndarray:

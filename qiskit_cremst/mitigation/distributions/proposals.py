@@ -74,10 +74,16 @@ def recentred(mixture: Mixture) -> Proposals:
     return _likeliest(mixture, members @ mixture.sample.one_hot), members.sum(axis=1)
 
 
+def background_centre(mixture: Mixture) -> Proposals:
+    """The likeliest source of the background's shots."""
+    members = mixture.memberships[-1:] * mixture.sample.counts
+    return _likeliest(mixture, members @ mixture.sample.one_hot), members.sum(axis=1)
+
+
 def _likeliest(mixture: Mixture, tallies: np.ndarray) -> np.ndarray:
     channel = mixture.sample.channel
     strings = np.empty((len(tallies), channel.width), np.uint8)
-    parts = np.split(tallies, channel.starts[1:-1], axis=1)
-    for group, logs, part in zip(channel.groups, mixture.blur.blurred_logs, parts, strict=True):
-        group.write(strings, (part @ logs).argmax(axis=1))
+    for stack, logs in zip(channel.by_size, mixture.blur.blurred_logs, strict=True):
+        outcomes = (tallies[:, stack.cells].swapaxes(0, 1) @ logs).argmax(axis=2)
+        strings[:, stack.columns] = stack.bits[outcomes.T]
     return strings

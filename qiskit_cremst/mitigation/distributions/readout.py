@@ -86,7 +86,8 @@ class Readout:
                 clusters.append(index)
                 if cost > _NEGLIGIBLE_CROSSTALK:
                     gaps.append(Gap(read, tuple(q for q in cluster if q not in places), cost))
-        channel = Channel(tuple(groups), _cut_links(tiling, [columns[place] for place in order]))
+        taken = [columns[place] for place in order]
+        channel = Channel(tuple(groups), _shifts(tiling, taken), _cut_links(tiling, taken))
         gaps, clusters = list(dict.fromkeys(gaps)), sorted(set(clusters))
         return cls(channel, tuple(order), len(wanted), tuple(gaps), tuple(clusters))
 
@@ -107,7 +108,7 @@ def warn_of_gaps(gaps: Sequence[Gap], remedy: str) -> None:
         worst = max(gaps, key=lambda gap: gap.cost)
         warn(
             f"Qubits {list(worst.read)} were read without {list(worst.unread)} of their cluster"
-            + f", and {len(gaps) - 1} more clusters were read in part" * (len(gaps) > 1)
+            + f", the worst of {len(gaps)} such gaps" * (len(gaps) > 1)
             + ". Crosstalk from the unread qubits stays if their state is not the one assumed (0 "
             "where the circuit shows them idle, else random). That can move a probability by up "
             f"to about {sum(gap.cost for gap in gaps):.2g}. {remedy}",
@@ -154,6 +155,18 @@ def _assignment_errors(tiling: Tiling, index: int) -> np.ndarray:
     z_strings = 3 * digits(np.arange(response.size), 2, qubits) @ 4 ** np.arange(qubits)
     draws = [response.uncertainty.draw(rng)[:, z_strings] for _ in range(_DRAWS)]
     return np.array(draws) @ walsh(qubits)
+
+
+def _shifts(tiling: Tiling, columns: Sequence[Column]) -> np.ndarray:
+    """A qubit's scatter between the calibration's circuits, or its cut links if they are more."""
+    squares: dict[int | None, float] = defaultdict(float)
+    if tiling.record is not None:
+        for link in (link for link in tiling.record.links if not link.kept):
+            for qubit, shift in zip(link.qubits, link.shifts or (link.size,) * 2, strict=True):
+                squares[qubit] += shift**2
+        for qubit, scatter in tiling.record.scatter.items():
+            squares[qubit] = max(squares[qubit], scatter**2)
+    return np.sqrt([squares[column.qubit] for column in columns])
 
 
 def _cut_links(tiling: Tiling, columns: Sequence[Column]) -> tuple[CutLink, ...]:

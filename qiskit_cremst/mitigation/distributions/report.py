@@ -25,8 +25,8 @@ class FitReport(TypedDict):
         broad_share: The share of the shots that belong to no peak. Their correlations are
             corrected, but not each of their strings. It is 0 for the inverse.
         blur: The bits that the circuit itself flips in a shot of a peak, on average. They stay.
-        blur_resolution: A smaller blur cannot be told from none, and is removed with the readout
-            errors. A peak's weight may be too high by up to this share of itself.
+        blur_margin: By how much the true blur may be larger, given the shots, the calibration and
+            the crosstalk that it cut. A peak's weight may be too high by this share of itself.
         misfit: The result's root-mean-square deviation. About 1 or less is a good fit.
         worst_misfit: Its largest deviation.
         raw_misfit: The raw shots' root-mean-square deviation.
@@ -40,7 +40,7 @@ class FitReport(TypedDict):
     peaks: int
     broad_share: float
     blur: float
-    blur_resolution: float
+    blur_margin: float
     misfit: float
     worst_misfit: float
     raw_misfit: float

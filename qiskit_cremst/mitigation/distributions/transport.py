@@ -13,7 +13,7 @@ With the whole rest of the string as the context, it is the exact inverse.
 
 import numpy as np
 
-from .channel import Channel, Group, row_blocks
+from .channel import Channel, Group
 from .draws import column_keys, draw_evenly, string_keys
 
 # Finer contexts gain nothing once an outcome has under about this many shots in each.
@@ -22,20 +22,30 @@ _MOST_BINS, _MOST_CONTEXTS = 16, 256
 # Below this share of shots with a repeated string, equal strings predict next to nothing.
 _LEAST_REPEATS = 0.05
 _SCALING_STEPS = 20
+_FOLDS = 5
+# Parts of this size take 400 MB, and have shots enough for the finest contexts.
+_MOST_BITS_AT_ONCE = 2**26
 
 
 def transported(raw: np.ndarray, channel: Channel, rng: np.random.Generator) -> np.ndarray:
     """The shots ``uint8[shot, column]``, corrected."""
+    parts = np.array_split(raw, -(-raw.size // _MOST_BITS_AT_ONCE))
+    return np.concatenate([_transported_part(part, channel, rng) for part in parts])
+
+
+def _transported_part(raw: np.ndarray, channel: Channel, rng: np.random.Generator) -> np.ndarray:
     bits = np.array(raw, order="F")
     centred = bits - bits.mean(axis=0).astype(np.float32)
-    precision = _precision(centred)
+    folds = np.array_split(centred, _FOLDS)
+    precisions = _precisions(folds)
     keys, of_column = string_keys(bits), column_keys(channel.width)
     repeats = len(np.unique(keys)) < (1 - _LEAST_REPEATS) * len(keys)
     for group in channel.groups:
         columns, before = list(group.columns), group.outcomes(bits)
-        slopes = -np.linalg.solve(precision[np.ix_(columns, columns)], precision[columns])
-        slopes[:, columns] = 0
-        predictions = slopes.astype(np.float32) @ centred.T
+        rows = precisions[:, columns]
+        slopes = -np.linalg.solve(rows[:, :, columns], rows).astype(np.float32)
+        slopes[:, :, columns] = 0
+        predictions = np.hstack([s @ fold.T for s, fold in zip(slopes, folds, strict=True)])
         of_outcome = np.bitwise_xor.reduce(group.bits * of_column[columns], axis=1)
         if repeats:
             keys ^= of_outcome[before]
@@ -51,16 +61,17 @@ def transported(raw: np.ndarray, channel: Channel, rng: np.random.Generator) -> 
     return bits
 
 
-def _precision(centred: np.ndarray) -> np.ndarray:
-    """The inverse covariance, from which each bit's regression on the others follows.
+def _precisions(folds: list[np.ndarray]) -> np.ndarray:
+    """For each fold of centred shots, the inverse scatter matrix of all other folds.
 
-    The ridge is that of a prior in which the other bits together explain about all the variance.
+    Each bit's regression on the other bits follows from it. A regression that had seen a shot would
+    put the shot's own errors into its context, where they would pass for correlations. The ridge is
+    that of a prior in which the other bits together explain about all the variance.
     """
-    shots, width = centred.shape
-    scatter = np.zeros((width, width))
-    for rows in row_blocks(shots, width):
-        scatter += centred[rows].T @ centred[rows]
-    return np.linalg.inv(scatter + np.diag(width * scatter.diagonal() / shots + 1))
+    scatters = np.array([fold.T @ fold for fold in folds], float)
+    total = scatters.sum(axis=0)
+    ridge = len(total) * total.diagonal() / sum(map(len, folds)) + 1
+    return np.linalg.inv(total - scatters + np.diag(ridge))
 
 
 def _from_equal_strings(residuals: np.ndarray, keys: np.ndarray) -> np.ndarray:

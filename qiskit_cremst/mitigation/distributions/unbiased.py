@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .channel import Channel, row_blocks
+from .channel import Channel, Group, row_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,9 @@ class Marginals:
             drifts[list(group.columns)] = np.inf if group.is_blind else by_outcome.mean(axis=1)
         together = channel.group_of[:, None] == channel.group_of
         variances = np.where(together, within, drifts[:, None] + drifts)
+        # The correction magnifies what the groups leave out as it does the shot noise.
+        leftovers = channel.shifts**2 * squares.diagonal()
+        variances += leftovers[:, None] + leftovers - np.diag(leftovers)
         return cls(values, np.sqrt(variances + (squares - values**2).clip(0) / shots + shots**-2.0))
 
     def deviations(self, bits: np.ndarray) -> np.ndarray:
@@ -59,7 +62,7 @@ def probability(raw: np.ndarray, channel: Channel, wanted: np.ndarray) -> tuple[
 
     Returns:
         The estimate, and its standard error from the shots and the calibration. A change δA of
-        a group changes its inverse by ``-A⁻¹ δA A⁻¹``.
+        a group changes its inverse by ``-A⁻¹ δA A⁻¹``. It is NaN where a detector is blind.
     """
     duals, groups = [], []
     for group in channel.groups:
@@ -86,7 +89,25 @@ def probability(raw: np.ndarray, channel: Channel, wanted: np.ndarray) -> tuple[
         dual @ group.errors @ group.inverse @ gradient / shots
         for group, dual, gradient in zip(groups, duals, gradients, strict=True)
     )
+    leftover = _leftover(channel, groups, duals, gradients) / shots
     # An outcome that was never read could have been read once, and with this weight.
     unseen = np.prod([np.abs(dual).max() for dual in duals]) / shots if duals else 0
-    variance = max(square / shots - (total / shots) ** 2, 0) / shots + unseen**2
+    variance = max(square / shots - (total / shots) ** 2, 0) / shots + unseen**2 + leftover**2
     return float(total / shots), float(np.sqrt(variance + np.mean(np.square(shifts))))
+
+
+def _leftover(
+    channel: Channel, groups: list[Group], duals: list[np.ndarray], gradients: list[np.ndarray]
+) -> float:
+    """How far the crosstalk outside the groups may move the sum of a product of duals.
+
+    It changes each bit's flip rate by half its shift. In a string such as all ones, every qubit's
+    neighbours pull the same way, so the changes add up before they are squared.
+    """
+    slopes = np.zeros(channel.width)
+    for group, dual, gradient in zip(groups, duals, gradients, strict=True):
+        for place, column in enumerate(group.columns):
+            flipped = dual[np.arange(len(dual)) ^ 1 << place]
+            slopes[column] = abs((flipped - dual) @ gradient)
+    joint = sum(link.joint_rate * slopes[list(link.columns)].max() for link in channel.cut_links)
+    return float(np.hypot(slopes @ channel.shifts / 2, joint))

@@ -1,0 +1,1 @@
+"""Mitigated distributions, beside mthree on the same counts."""

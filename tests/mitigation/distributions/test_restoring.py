@@ -1,0 +1,172 @@
+"""Corrected shots are held against the true strings that were read out."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from qiskit_cremst import ReadoutModel, mitigate_counts
+from qiskit_cremst.exceptions import DistributionWarning
+from qiskit_cremst.mitigation.distributions import restore, transport
+from qiskit_cremst.mitigation.distributions.draws import draw_evenly
+
+from .shots import distance, packed, paired_model, read_out, unpacked
+
+WIDTH, SHOTS = 40, 4000
+MODEL = paired_model(WIDTH)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(1)
+
+
+def corrected(true, rng, model=MODEL):
+    raw = read_out(model, true, rng)
+    found = mitigate_counts(packed(raw), model, range(true.shape[1]))
+    return raw, unpacked(found.bits), found.fit
+
+
+def ghz(rng, shots=SHOTS, width=WIDTH):
+    return rng.integers(2, size=(shots, 1)).repeat(width, axis=1)
+
+
+def population(bits):
+    return (bits == bits[:, :1]).all(axis=1).mean()
+
+
+def neighbours_differ(bits):
+    return (bits[:, 1:] != bits[:, :-1]).mean(axis=0)
+
+
+def test_every_shot_of_a_ghz_state_is_restored_in_its_place(rng):
+    true = ghz(rng)
+    raw, bits, fit = corrected(true, rng)
+    assert population(raw) < 0.5
+    assert (bits == true).all(axis=1).mean() > 0.995
+    assert (fit["method"], fit["peaks"], fit["blur"]) == ("peaks", 2, 0)
+    assert fit["changed_share"] == pytest.approx(1 - population(raw), abs=0.01)
+    assert fit["misfit"] < 1.5 < 5 < fit["raw_misfit"]
+
+
+def test_a_lone_string_is_not_taken_for_a_broad_distribution(rng):
+    true = np.tile(rng.integers(2, size=WIDTH), (SHOTS, 1))
+    assert distance(corrected(true, rng)[1], true) < 0.005
+
+
+def test_a_string_that_was_never_read_correctly_is_found(rng):
+    true = rng.integers(2, size=(3, 60))[rng.integers(3, size=600)]
+    raw, bits, _ = corrected(true, rng, paired_model(60, scale=5))
+    assert (raw == true).all(axis=1).sum() <= 1
+    assert distance(bits, true) < 0.01
+
+
+def test_near_neighbours_stay_apart(rng):
+    strings = np.tile(rng.integers(2, size=WIDTH), (6, 1))
+    strings[[1, 2, 3, 3, 4, 5, 5], [0, 20, 0, 20, 7, 7, 8]] ^= 1
+    true = strings[rng.choice(6, SHOTS, p=[0.5, 0.2, 0.1, 0.1, 0.06, 0.04])]
+    assert distance(corrected(true, rng)[1], true) < 0.02
+
+
+@pytest.mark.parametrize("kind", ["flips", "walls", "decay", "bursts", "depolarized"])
+def test_gate_errors_stay(kind, rng):
+    coins, is_hit = rng.random((SHOTS, WIDTH)), rng.random((SHOTS, 1)) < 0.3
+    true = ghz(rng)
+    true ^= {
+        "flips": coins < 0.5 / WIDTH,
+        "walls": np.bitwise_xor.accumulate(coins < 0.5 / WIDTH, axis=1),
+        "decay": true & (coins < 1 / WIDTH),
+        "bursts": is_hit & (coins < 3 / WIDTH),
+        "depolarized": is_hit & (coins < 0.5),
+    }[kind]
+    raw, bits, _ = corrected(true, rng)
+    assert population(raw) + 0.3 < population(true) < 0.75
+    assert population(bits) == pytest.approx(population(true), abs=0.05)
+
+
+def test_the_blur_is_reported(rng):
+    fit = corrected(ghz(rng) ^ (rng.random((SHOTS, WIDTH)) < 0.5 / WIDTH), rng)[2]
+    assert abs(fit["blur"] - 0.5) < fit["blur_margin"] < 0.1
+
+
+def test_independent_bits_stay_independent(rng):
+    """Regressions that had seen a shot would gather the ones in fewer shots."""
+    model = paired_model(100, scale=0.7)
+    true = (rng.random((5000, 100)) < rng.uniform(0, 0.03, 100)).astype(int)
+    with pytest.warns(DistributionWarning, match="too broad"):
+        bits = corrected(true, rng, model)[1]
+    assert bits.sum(axis=1).var() == pytest.approx(true.sum(axis=1).var(), rel=0.15)
+
+
+def test_a_broad_distribution_gets_its_correlations_and_a_warning(rng):
+    true = ghz(rng) ^ np.bitwise_xor.accumulate(rng.random((SHOTS, WIDTH)) < 0.2, axis=1)
+    with pytest.warns(DistributionWarning, match="too broad"):
+        raw, bits, fit = corrected(true, rng)
+    ours, before = (np.abs(neighbours_differ(b) - neighbours_differ(true)) for b in (bits, raw))
+    assert ours.mean() < before.mean() / 4
+    assert (fit["method"], fit["too_broad"]) == ("marginals", True)
+
+
+@pytest.mark.parametrize("scale", [0.3, 1])
+def test_a_faint_peak_in_uniform_noise_keeps_its_weight(scale, rng):
+    true = rng.integers(2, size=(SHOTS, WIDTH))
+    true[:80] = true[0]
+    with pytest.warns(DistributionWarning, match="too broad"):
+        _, bits, fit = corrected(true, rng, paired_model(WIDTH, scale))
+    assert (bits == true[0]).all(axis=1).sum() == pytest.approx(80, abs=3)
+    assert fit["peaks"] == 1
+
+
+def test_bell_pairs_behind_a_poor_detector_do_not_become_blurred_peaks(rng):
+    true = rng.integers(2, size=(10_000, 8)).repeat(2, axis=1)
+    raw, bits, _ = corrected(true, rng, paired_model(16, scale=4))
+    assert neighbours_differ(bits)[::2].mean() < neighbours_differ(raw)[::2].mean() / 5
+
+
+def test_few_bits_get_the_exact_inverse(rng):
+    model, true = paired_model(4, scale=3), rng.integers(2, size=(SHOTS, 4))
+    raw, bits, fit = corrected(true, rng, model)
+    first, second = (matrix.reshape(2, 2, 2, 2) for matrix in model.assignment_matrices)
+    # The clusters are (0, 2) and (1, 3), and qubit 3 is the most significant.
+    matrix = np.einsum("caCA,dbDB->dcbaDCBA", first, second).reshape(16, 16)
+    seen, found = (np.bincount(b @ [1, 2, 4, 8], minlength=16) for b in (raw, bits))
+    assert fit["method"] == "inverse"
+    assert found == pytest.approx(np.linalg.solve(matrix, seen), abs=5)
+
+
+def test_more_shots_than_are_fitted_or_moved_at_once(rng, monkeypatch):
+    monkeypatch.setattr(restore, "_MOST_FITTED_SHOTS", 1000)
+    monkeypatch.setattr(transport, "_MOST_BITS_AT_ONCE", 500 * WIDTH)
+    true = np.where(rng.random((SHOTS, 1)) < 0.4, rng.integers(2, size=(SHOTS, WIDTH)), ghz(rng))
+    raw, bits, _ = corrected(true, rng)
+    assert population(bits) == pytest.approx(population(true), abs=0.005)
+    assert (bits != true).mean() < (raw != true).mean()
+
+
+def test_a_calibration_that_cannot_be_right_is_named(rng):
+    with pytest.warns(DistributionWarning, match="misses its unbiased marginals"):
+        found = mitigate_counts({"0" * WIDTH: 500, "1" * WIDTH: 500}, MODEL, range(WIDTH))
+    assert found.counts == {"0" * WIDTH: 500, "1" * WIDTH: 500}
+
+
+@pytest.mark.filterwarnings("ignore::qiskit_cremst.exceptions.DistributionWarning")
+@given(st.integers(1, 12), st.integers(1, 40), st.integers(0, 99), st.sampled_from([0, 0.1, 0.5]))
+def test_any_few_shots_behind_any_detector_stay_as_many(width, shots, seed, worst):
+    """At 0 the first qubit is perfect, and at 0.5 it is blind."""
+    rng = np.random.default_rng(seed)
+    rates = [worst, *rng.uniform(0, 0.2, width - 1)]
+    model = ReadoutModel.from_assignment_matrices([[[1 - p, p], [p, 1 - p]] for p in rates])
+    raw = (rng.random((shots, width)) < rng.random()).astype(int)
+    found = mitigate_counts(packed(raw), model, range(width))
+    assert sum(found.counts.values()) == shots
+    assert found.counts == found.bits.get_counts()
+    assert np.isfinite([value for key, value in found.fit.items() if key != "method"]).all()
+    assert worst or (unpacked(found.bits)[:, 0] == raw[:, 0]).all()
+
+
+@given(st.integers(0, 999))
+def test_each_choice_is_drawn_as_often_as_expected(seed):
+    rng = np.random.default_rng(seed)
+    chances, rows = rng.dirichlet(np.ones(4), 3), rng.integers(3, size=200)
+    tallies = np.bincount(4 * rows + draw_evenly(chances, rows, rng), minlength=12).reshape(3, 4)
+    assert np.abs(tallies - chances * np.bincount(rows)[:, None]).max() <= 1
