@@ -4,6 +4,9 @@ from collections import Counter, defaultdict
 
 from qiskit.circuit import CircuitInstruction, QuantumCircuit
 from qiskit.converters import circuit_to_dag
+from qiskit.dagcircuit import DAGCircuit, DAGOpNode
+
+from ..execution.user_circuit import classical_wires
 
 _WAITING = ("barrier", "delay")
 _CHANNELS = ("kraus", "quantum_channel")
@@ -19,8 +22,7 @@ def split_measurements(circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[Ci
     body: list[CircuitInstruction] = []
     final, used, saved = [], set[object](), set[object]()
     for node in reversed(dag.op_nodes()):
-        # The edges include wires that only a condition or an expression names.
-        wires = {wire for _, _, wire in dag.edges(node)}
+        wires = _wires(dag, node)
         instruction = CircuitInstruction(node.op, node.qargs, node.cargs)
         if node.name == "measure" and used.isdisjoint(wires):
             if not saved.isdisjoint(wires):
@@ -55,7 +57,7 @@ def final_rounds(circuit: QuantumCircuit) -> list[dict[int, int]]:
     rounds: dict[int, dict[int, int]] = defaultdict(dict)
     later, used = Counter[object](), set[object]()
     for node in reversed(dag.op_nodes()):
-        wires = {wire for _, _, wire in dag.edges(node)}
+        wires = _wires(dag, node)
         if node.name == "measure" and used.isdisjoint(wires):
             qubit, clbit = (circuit.find_bit(bit).index for bit in (*node.qargs, *node.cargs))
             # A result that is overwritten is lost, and the later one keeps the clbit.
@@ -67,3 +69,9 @@ def final_rounds(circuit: QuantumCircuit) -> list[dict[int, int]]:
         elif node.name not in _WAITING and not node.name.startswith("save_"):
             used.update(wires)
     return [rounds[depth] for depth in range(max(rounds, default=0) + 1)]
+
+
+def _wires(dag: DAGCircuit, node: DAGOpNode) -> set[object]:
+    """All that a step touches. Qiskit 2.1 has no edge for a clbit that only a condition names."""
+    step = CircuitInstruction(node.op, node.qargs, node.cargs)
+    return {wire for _, _, wire in dag.edges(node)}.union(classical_wires(step))

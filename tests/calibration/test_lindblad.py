@@ -8,10 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Pauli, PauliLindbladMap, QubitSparsePauli, SparsePauliOp
-from qiskit_ibm_runtime import Executor
-from qiskit_mitigation import PEA, PEC, TREX, GateFolding, find_combined_unique_layers
-from samplomatic import InjectNoise
-from samplomatic.utils import get_annotation
 
 from qiskit_cremst import ReadoutModel, calibrate
 from qiskit_cremst.calibration.lindblad import twirled_map
@@ -73,8 +69,13 @@ def test_a_dead_qubit_is_named_and_can_be_left_out():
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("kind", [GateFolding, PEA, PEC])
+@pytest.mark.parametrize("kind", ["GateFolding", "PEA", "PEC"])
 def test_qiskit_mitigation_undoes_correlated_flips_with_it(kind):
+    mitigation = pytest.importorskip("qiskit_mitigation", reason="It needs Qiskit 2.3.")
+    from qiskit_ibm_runtime import Executor
+    from samplomatic import InjectNoise
+    from samplomatic.utils import get_annotation
+
     model = ReadoutModel([(2, 0), (1,)], [joint_flip_povm(2, 0.15), flip_povm(0.05, 0.1)])
     backend = ReadoutSimulator(model, seed_simulator=1)
     calibration = calibrate(backend, [2, 0, 1], shots=50_000, seed=1, progress=False)
@@ -83,18 +84,20 @@ def test_qiskit_mitigation_undoes_correlated_flips_with_it(kind):
     circuit.cx(0, 2)
     circuit.cx(0, 1)
     observables, options = [SparsePauliOp("ZIZ"), SparsePauliOp("IZZ")], {}
-    if kind is not GateFolding:
-        layers = find_combined_unique_layers([circuit], [kind()])
+    if kind != "GateFolding":
+        layers = mitigation.find_combined_unique_layers([circuit], [getattr(mitigation, kind)()])
         notes = [get_annotation(layer.operation, InjectNoise) for layer in layers]
         options["noise_maps"] = {
             note.ref: PauliLindbladMap.from_sparse_list([("Z", [0], 1e-6)], len(layer.qubits))
             for layer, note in zip(layers, notes, strict=True)
             if note
         }
-    if kind is not PEC:
+    if kind != "PEC":
         options |= {"noise_factors": (1, 3), "extrapolator": ["linear"]}
-    task = kind()
-    program = task.prepare(circuit, observables, None, None, 400, 32, trex=TREX(), **options)
+    task = getattr(mitigation, kind)()
+    program = task.prepare(
+        circuit, observables, None, None, 400, 32, trex=mitigation.TREX(), **options
+    )
     executor = Executor(backend)
     executor.options.simulator.seed_simulator = 1
     result = task.postprocess(executor.run(program).result(), calibration.to_pauli_lindblad_map(3))
