@@ -38,7 +38,7 @@ def entangled_chain() -> QuantumCircuit:
 
 
 def main() -> None:
-    povms = [random_povm(len(own), 0.12, seed=seed) for seed, own in enumerate(CLUSTERS)]
+    povms = [random_povm(len(members), 0.12, seed=seed) for seed, members in enumerate(CLUSTERS)]
     sampler = BlockSampler(ReadoutModel(CLUSTERS, povms), seed=1)
     calibration = calibrate(sampler, range(WIDTH), shots=4_000_000)
 
@@ -67,6 +67,11 @@ def main() -> None:
     _, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
     plots.plot_correlations(calibration, ax=left)
     plots.plot_dendrogram(calibration, ax=right)
+    save("links")
+
+    _, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
+    plots.plot_correlations(calibration, show="coefficients", ax=left)
+    plots.plot_dendrogram(calibration, show="coefficients", ax=right)
     save("coefficients")
 
     plots.plot_povm(calibration, 5)

@@ -68,7 +68,9 @@ def plot_clusters(
     inches = min(0.8, 9 / (high - low).max()) * (high - low)
     ax = axes_or_new(ax, max(inches[0], 5.5), inches[1] + 1.1)
     ax.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]), aspect="equal")
-    ax.set_axis_off()
+    ax.set(xticks=[], yticks=[], frame_on=False)
+    widest = (f"widest link: {link.describe()}" for link in calibration.links)
+    ax.set_xlabel(next(widest, "no significant link"), fontsize="small")
     unit = float(min(size_in_points(ax) / (high - low)))
 
     lines = [(places[one], places[other]) for one, other in couplers]
@@ -192,8 +194,6 @@ def _add_legend(ax: Axes, calibration: Calibration, *, uncalibrated: bool) -> No
     handles = [key for present, key in keys if present]
     ax.legend(
         handles=handles,
-        title=f"widest link: {links[0].describe()}" if links else "no significant link",
-        title_fontsize="small",
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
         ncols=len(handles) if len(handles) <= _KEYS_IN_A_ROW else 3,

@@ -172,3 +172,76 @@ def test_no_stranger_stands_in_for_the_joint_effect_of_a_chain(chain):
     preparations = format_labels(survey_rows(5, "hash", 2), PREPARATION_LETTERS)
     edges = find_edges(tallies_of(ReadoutModel([chain, *rest], povms), preparations, 20_000, 0))
     assert {end for edge in edges for end in (edge.first, edge.second)} == set(chain)
+
+
+def test_a_weak_coherent_shift_has_the_noise_of_its_ten_strings_taken_off():
+    """Without noise in the counts, what is taken off is the whole shortfall."""
+    model = ReadoutModel([(0, 1)], [coherent_povm(2, 0.2)])
+    exact, few = (
+        find_edges(tallies_of(model, labels("0abc", 2), shots, None))[0] for shots in (10**8, 2000)
+    )
+    assert 0.04 < 1 - (few.shifts[0] / exact.shifts[0]) ** 2 < 0.12
+
+
+def basis_tallies(rates, shots, joint=()):
+    """Two qubits' expected counts, for ``rates[circuit]`` and the states 0, 1, 2, 3, 0, ..."""
+    states = np.arange(len(rates)) % 4
+    chances = (outcome_chances(*circuit, joint) for circuit in zip(states, rates, strict=True))
+    counts = [dict(enumerate(np.round(shots * row))) for row in chances]
+    return PairTallies.of(shot_table(counts, 2), (states[:, None] >> [0, 1] & 1).astype(np.uint8))
+
+
+def test_a_joint_flip_is_found_by_its_signs_where_no_cell_shows_it():
+    """Each of the four cells has a covariance of 1.8 standard errors."""
+    (edge,) = find_edges(basis_tallies([[0.3, 0.3]] * 4, 7000, [(0, 1, 0.032)]))
+    covariance, noise = 0.032 * 0.968 * 0.4**2, (0.3128 * 0.6872) ** 2 / 7000
+    assert edge.size**2 == pytest.approx(covariance**2 - noise, rel=0.05)
+
+
+def test_one_coincidence_of_rare_flips_is_no_link():
+    counts = [
+        {state: 9994, state ^ 1: 3, state ^ 2: 2, state ^ 3: int(not state)} for state in range(4)
+    ]
+    assert not find_edges(
+        PairTallies.of(shot_table(counts, 2), parse_preparations(labels("01", 2)))
+    )
+
+
+def test_a_covariance_that_drift_within_circuits_could_give_is_in_doubt():
+    rates = np.random.default_rng(0).uniform(0.02, 0.1, (40, 2))
+    faint, clear = (find_edges(basis_tallies(rates, 10**7, [(0, 1, p)])) for p in (2e-4, 2e-3))
+    assert [edge.could_be_drift for edge in faint + clear] == [True, False]
+
+
+def test_of_two_qubits_that_are_always_prepared_alike_neither_is_blamed():
+    states = [state | (state & 4) << 1 for state in shuffled(3, 6)]
+    found = calibration_from(
+        lambda b, _: [0.02 + 0.05 * b[2], *[0.03] * 3], states, qubits=range(4)
+    )
+    assert found.links == ()
+    assert found._record.scatter[0] == pytest.approx(0.05, rel=0.1)
+
+
+def test_where_most_qubits_drift_a_small_shift_of_a_steady_one_is_in_doubt():
+    wander = np.random.default_rng(1).normal(size=(64, 4)) * [0, 1, 1, 1]
+
+    def rates(bits, circuit):
+        return 0.05 + 0.005 * wander[circuit] + [0.01 * bits[2], 0, 0, 0]
+
+    found = calibration_from(rates, shuffled(4, 4), qubits=range(4))
+    assert [(link.qubits, link.could_be_drift) for link in found.links] == [((0, 2), True)]
+
+
+def test_a_known_link_s_weak_way_back_is_sized_too():
+    """Its χ² of about 15 would not be enough for a new link."""
+
+    def chances(state):
+        return outcome_chances(
+            state, [0.05 + 0.05 * (state >> 1 & 1), 0.05 + 0.004 * (state & 1), 0.02]
+        )
+
+    states = shuffled(3, 2)
+    counts = [dict(enumerate(np.round(12_000 * chances(state)))) for state in states]
+    codes = parse_preparations([f"{state:03b}" for state in states])
+    (edge,) = find_edges(PairTallies.of(shot_table(counts, 3), codes))
+    assert edge.shifts == (pytest.approx(0.05, rel=0.02), pytest.approx(0.004, rel=0.15))

@@ -11,9 +11,12 @@ from hypothesis import strategies as st
 from qiskit_cremst import ReadoutModel, calibrate
 from qiskit_cremst.calibration.crosstalk.partition import Partitioner, linked_parts
 from qiskit_cremst.calibration.crosstalk.survey import Survey
+from qiskit_cremst.calibration.options import CalibrationOptions
+from qiskit_cremst.core.labels import parse_preparations
+from qiskit_cremst.formats.counts import shot_table
 from qiskit_cremst.simulation import BlockSampler, flip_povm, joint_flip_povm
 
-from .flipping import calibration_from, shuffled
+from .flipping import calibration_from, outcome_chances, shuffled
 
 
 def alone(width):
@@ -85,6 +88,18 @@ def test_a_faint_link_is_cut_if_a_larger_cluster_would_add_more_error_than_it_re
     unsteady = calibration(0.02)
     assert unsteady.clusters == ((0, 1), (2,), (3,))
     assert "too little data" in unsteady.warnings[0]
+
+
+def test_a_second_stage_also_prepares_a_link_that_is_only_likely():
+    """Qubits 2 and 3 flip together with about 3σ of evidence."""
+    joint = [(0, 1, 0.1), (2, 3, 0.008)]
+    chances = (outcome_chances(state, [0.2] * 4, joint) for state in range(16))
+    table = shot_table([dict(enumerate(np.round(2000 * row))) for row in chances], 4)
+    survey = Survey(
+        table, parse_preparations([f"{s:04b}" for s in range(16)]), CalibrationOptions()
+    )
+    assert survey.clusters() == [(0, 1), (2,), (3,)]
+    assert survey.planned_clusters == [(0, 1), (2, 3)]
 
 
 @pytest.mark.parametrize("planned", [[(0, 1, 2, 3), (4, 5)], alone(6)])

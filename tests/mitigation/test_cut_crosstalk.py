@@ -4,8 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from qiskit.quantum_info import SparseObservable
 
 from qiskit_cremst import Calibration, Link, Mitigator, PauliData
+from qiskit_cremst.mitigation.cut_crosstalk import cut_variances
+from qiskit_cremst.mitigation.observables import Sums
+from qiskit_cremst.mitigation.tiling import Tiling
 
 from ..calibration.flipping import calibration_from, outcome_chances, shuffled
 from ..reference import pauli
@@ -66,6 +70,17 @@ def test_a_cut_joint_flip_is_the_error_bar_of_the_terms_on_both_qubits():
 def test_terms_whose_values_are_zero_keep_their_share():
     found = estimates(apart(pulled), np.full(8, 1 / 8), [z(6), z(6) + z(6, 1)])
     assert found.stds == pytest.approx(0.04 / 0.76 * np.sqrt([1, 2]), rel=0.1)
+
+
+def test_a_projector_has_a_smaller_share_and_unknown_values_the_largest():
+    observables = [SparseObservable.from_sparse_list([("0Z", [1, 6], 1)], 7), z(6) - z(6, 1)]
+    tiling = Tiling(apart(pulled))
+    sums = Sums.parse(observables, tiling)
+    known, unknown = (
+        cut_variances(tiling, sums, v) ** 0.5 for v in (np.zeros(len(sums.terms)), None)
+    )
+    assert known == pytest.approx(0.04 / 0.76 * np.array([0.5, 2**0.5]), rel=0.03)
+    assert unknown[1] == pytest.approx(0.04 / 0.76 * 2, rel=0.03)
 
 
 def test_a_kept_link_adds_nothing():

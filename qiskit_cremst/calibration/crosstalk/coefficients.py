@@ -9,7 +9,7 @@ def directed_coefficients(povms: np.ndarray) -> np.ndarray:
     """``[pair, 2]`` from two-qubit POVMs: the second qubit's effect on the first, then the reverse.
 
     The coefficient is the largest change in one qubit's traced-out element for outcome 0 between
-    two states of the other.
+    two states of the other: ``c = max ‖tr₂[M (ρ − σ)]‖`` over the other's states ρ and σ.
     """
     on_first = to_pauli(povms[:, 0] + povms[:, 2]).reshape(-1, 4, 4).swapaxes(1, 2)
     on_second = to_pauli(povms[:, 0] + povms[:, 1]).reshape(-1, 4, 4)

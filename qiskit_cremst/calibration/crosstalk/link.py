@@ -13,7 +13,7 @@ class Link:
     Attributes:
         qubits: The two physical qubits, the lower first.
         size: The whole effect, with the noise taken off:
-            ``sqrt(covariance² + shifts[0]² + shifts[1]²)``.
+            ``sqrt(covariance² + shifts[0]² + shifts[1]²)``. A part that is not significant is 0.
         significance: The evidence, in standard deviations.
         kind: ``"covariance"`` if the bits are correlated within circuits, ``"preparation"`` if
             the only sign is that one qubit's mean follows the other's prepared state.

@@ -1,8 +1,19 @@
-"""Which coherent components of a detector the data support, and how strongly.
+r"""Which coherent components of a detector the data support, and how strongly.
 
 A cluster of four qubits has 3,600 coherent parameters, most of them noise when fitted freely. They
 are tested and shrunk in groups: by their pattern of X and Y, and by how far the outcome lies from
 the basis state on the other qubits.
+
+Let c be the least-squares coefficients, and v their variances if the detector were classical. A
+group has f degrees of freedom, and
+
+.. math::
+    \chi^2 = \sum_k c_k^2 / v_k, \qquad
+    \text{prior}_k = (\chi^2 / q_f - 1) \, v_k, \qquad
+    \text{suspected}_k = (\chi^2 / f - 1) \, v_k,
+
+where :math:`q_f` is the χ² that noise exceeds 99 times in 100. A qubit's p-value is the least of
+those of the patterns on it, each from :math:`c^T \mathrm{cov}^{-1} c`, with Bonferroni's factor.
 """
 
 from dataclasses import dataclass

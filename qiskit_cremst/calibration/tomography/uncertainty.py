@@ -1,4 +1,15 @@
-"""How far a fitted detector may lie from the true one."""
+r"""How far a fitted detector may lie from the true one.
+
+Row r has N shots, the features x of its preparation, and the probabilities p. Counted alone, the
+coefficients of outcome o have the covariance
+
+.. math::
+    C_o = \Big( \sum_r \frac{N_r}{p_{r o}} x_r x_r^T
+        + \operatorname{diag}(1 / \text{prior}_o) \Big)^{-1}.
+
+The elements add up to the identity, and given that, two outcomes have the covariance
+:math:`\delta_{o o'} C_o - C_o (\sum_u C_u)^{-1} C_{o'}`.
+"""
 
 from __future__ import annotations
 
