@@ -15,6 +15,8 @@ import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -58,6 +60,12 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = work()
         times.append(time.perf_counter() - start)
     return float(np.median(times)), result
+
+
+def apart(work: Callable[..., Any], *arguments: Any) -> Any:
+    """The result of some work in a new process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(work, *arguments).result()
 
 
 class Recorder(BaseSamplerV2):
@@ -142,21 +150,33 @@ def correlators(qubits: int, shots: int, paulis: str = "XYZ") -> Result:
     return seconds, note
 
 
-def estimator_call(qubits: int, shots: int, *, coherent: bool = True) -> Result:
-    model = device(qubits) if coherent else device(qubits).classical()
+def save_calibration(model: ReadoutModel, path: Path) -> None:
+    warnings.simplefilter("ignore", CremstWarning)
+    shots = 10**9 // len(model.qubits)
+    calibrate(BlockSampler(model, seed=0), model.qubits, shots=shots, progress=False).save(path)
+
+
+def estimator_call(qubits: int, shots: int, *, calibrated: bool = True, **options: Any) -> Result:
+    model, calibration = device(qubits), None
+    if calibrated:
+        # In a process of its own, so that the peak memory is the estimator's.
+        with TemporaryDirectory() as folder:
+            apart(save_calibration, model, Path(folder, "calibration.npz"))
+            calibration = Calibration.load(Path(folder, "calibration.npz"))
     sampler = Recorder(model)
-    calibration = calibrate(sampler.sampler, model.qubits, shots=10**9 // qubits, progress=False)
     terms = [("ZZ", [q, q + 1], -1) for q in range(qubits - 1)]
     terms += [("X", [q], -1) for q in range(qubits)]
     pub = (tilted(qubits), SparsePauliOp.from_sparse_list(terms, qubits))
-    estimator = MitigatedEstimator(sampler, calibration, default_shots=shots, progress=False)
-    own = []
+    estimator = MitigatedEstimator(
+        sampler, calibration, default_shots=shots, progress=False, **options
+    )
+    times = []
     for _ in range(6):
         sampler.seconds = 0
         seconds, result = timed(lambda: estimator.run([pub]).result()[0])
-        own.append(seconds - sampler.seconds)
-    seconds = float(np.median(own[1:]))
-    note = f"{result.metadata['circuits']} circuits; first call {own[0]:.1f} s"
+        times.append(seconds - sampler.seconds)
+    seconds = float(np.median(times[1:]))
+    note = f"{result.metadata['circuits']} circuits; first call {times[0]:.2g} s"
     if qubits * shots <= 10**7:
         plan = Mitigator(ReadoutModel.ideal(model.qubits), "linear").plan(pub[1], shots)
         data = plan.run(pub[0], sampler.sampler)
@@ -186,9 +206,8 @@ USUAL: dict[str, Callable[[], Result]] = {
     "Analysis, 1,000 qubits, 2·10⁶ shots": partial(analysis, 1000, 2_000_000),
     "44,550 correlators, 100 qubits, 10⁶ shots": partial(correlators, 100, 10**6),
     "Estimator call, 100 qubits, 10⁵ shots": partial(estimator_call, 100, 10**5),
-    "Estimator call, the same without coherent errors": partial(
-        estimator_call, 100, 10**5, coherent=False
-    ),
+    "Estimator call, no calibration": partial(estimator_call, 100, 10**5, calibrated=False),
+    "Estimator call, linear method": partial(estimator_call, 100, 10**5, method="linear"),
     "Block sampler, 100 qubits, 10⁷ shots": partial(sampling, 100, 10**7),
     "Import": importing,
 }
@@ -226,8 +245,7 @@ def main() -> None:
     print("| Work | Time | Peak memory | Notes |\n|---|---|---|---|")
     for name in LARGE if arguments.large else USUAL:
         if not arguments.cases or any(part in name for part in arguments.cases):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                print(process.submit(run_case, name).result(), flush=True)
+            print(apart(run_case, name), flush=True)
 
 
 if __name__ == "__main__":

@@ -34,8 +34,8 @@ from .shot_planning import ShotPlanner, TooManyCircuits
 # away, and few enough to look for each one in a checkpoint.
 _DRAWS = 32
 _QUBIT_SETS_KEPT = 8
-# Up to so many shots, noise of 4% or more hides what a calibration misses, and the linear method may
-# stand in for references that would leave a value NaN. With more, its bias would show.
+# Up to so many shots, noise of 4% or more hides what a calibration misses, and the linear method
+# may stand in for references that would leave a value NaN. With more, its bias would show.
 _FEW_SHOTS = 600
 
 
