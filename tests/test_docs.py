@@ -36,14 +36,17 @@ def empty_folder(tmp_path, monkeypatch):
     pyplot.switch_backend("agg")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+@pytest.mark.parametrize("page", [page for page in PAGES if page != "README.md" and blocks(page, "python")])
 def test_a_page_runs(page):
     assert len(run(page)) > 1
 
 
-def test_the_readme_gets_its_value():
-    data = run("README.md")["result"].data
-    assert abs(data.evs - 1) < 4 * data.stds < 0.1
+def test_the_readme_gets_its_values():
+    found = run("README.md")
+    alone, better = found["result"].data, found["better"].data
+    assert 0.95 < alone.evs < 1 + 3 * alone.stds
+    assert abs(better.evs - alone.evs) / 5 < better.stds < alone.stds
+    assert found["counts"]["00000"] + found["counts"]["11111"] > 9700
 
 
 def test_the_method_that_the_architecture_adds_works(monkeypatch):
