@@ -27,7 +27,7 @@ from ..execution.sweep import Sweep
 from ..execution.workload import Workload
 from ..formats.archive import FilePath
 from ..limits import MAX_CIRCUITS, MAX_PARAMETER_SETS, MAX_RESTORED_SHOTS, MAX_RUN_SHOTS
-from ..mitigation.distributions.readout import warn_of_gaps
+from ..mitigation.distributions.readout import warn_of_blindness, warn_of_gaps
 from ..mitigation.tiling import Tiling
 from ..model import ReadoutModel
 from .sampler_frames import phase_frames
@@ -130,6 +130,7 @@ class MitigatedSampler(BaseSamplerV2):
             list(dict.fromkeys(gap for readout in readouts for gap in readout.gaps)),
             "Measure a cluster's qubits in one layer, between barriers.",
         )
+        warn_of_blindness(readouts)
         # All pubs share their frames, so that equal shots stay equal, and fit one job.
         clusters = tuple(sorted({index for readout in readouts for index in readout.clusters}))
         measured = [one for one in planned if one.readout is not None]

@@ -86,6 +86,15 @@ def test_some_qubits_in_any_order_into_several_registers_at_many_angles():
     assert sampler.probability(result, "*0*", "high")[0].min() == 1
 
 
+def test_a_long_sweep_with_rare_errors_raises_no_false_alarm():
+    circuit = QuantumCircuit(2)
+    circuit.rz(Parameter("a"), 0)
+    circuit.measure_all()
+    sampler = sampler_of(ReadoutModel([(0,), (1,)], [flip_povm(0.003, 0.02)] * 2))
+    fits = sampler.run([(circuit, np.zeros((200, 1)))], shots=1000).result()[0].metadata["fits"]
+    assert max(fit["misfit"] for fit in fits) < 2
+
+
 def test_a_routed_circuit():
     circuit = QuantumCircuit(4)
     circuit.h(0)

@@ -12,6 +12,8 @@ from ...core.pauli import digits
 
 # Inverting a smaller singular value would take over 10^6 times an ideal detector's shots.
 _LEAST_SINGULAR_VALUE = 1e-3
+# One within the calibration's noise may be zero too, unless it is large: then the shots were few.
+_SIGMAS_OF_SIGHT, _ALWAYS_SEEN = 4, 0.1
 # Blocks of rows hold about this many numbers, which bounds the memory at any number of shots.
 BLOCK_SIZE = 2**23
 
@@ -38,7 +40,9 @@ class Group:
     @cached_property
     def inverse(self) -> np.ndarray:
         """``A⁻¹[true outcome, outcome]``, without the directions that the detector cannot see."""
-        inverse = np.linalg.pinv(self.matrix, rcond=_LEAST_SINGULAR_VALUE)
+        noise = np.sqrt(np.mean(self.errors**2) * len(self.matrix))
+        least = np.clip(_SIGMAS_OF_SIGHT * noise, _LEAST_SINGULAR_VALUE, _ALWAYS_SEEN)
+        inverse = np.linalg.pinv(self.matrix, rcond=least)
         return inverse + (1 - inverse.sum(axis=0)) / len(inverse)
 
     @cached_property

@@ -20,7 +20,7 @@ from ...model import ReadoutModel
 from ..bit_order import stated_width
 from ..tiling import Tiling, abridge
 from .columns import RAW, Column, Wiring, qubits_by_bit
-from .readout import Readout, warn_of_gaps
+from .readout import Readout, warn_of_blindness, warn_of_gaps
 from .report import FitReport, warn_of_fits
 from .restore import restore
 from .unbiased import probability
@@ -125,6 +125,7 @@ def distribution_of(table: ShotTable, tiling: Tiling, readout: Readout) -> Distr
     """The correction of Z counts that were taken without frames, with all its warnings."""
     check_size(int(table.shots[0]), table.width)
     warn_of_gaps(readout.gaps, MEASURE_CLUSTERS)
+    warn_of_blindness([readout])
     sizes = {tiling.clusters[k]: tiling.model.coherent_sizes[k] for k in readout.clusters}
     if coherent := [cluster for cluster, size in sizes.items() if size]:
         warn(

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.pauli import digits, walsh
-from ...exceptions import DistributionWarning, warn
+from ...exceptions import BlindDirectionWarning, DistributionWarning, warn
 from ..tiling import Tiling, abridge
 from .channel import Channel, CutLink, Group
 from .columns import RAW, Column
@@ -50,6 +50,7 @@ class Readout:
         wanted: How many are wanted.
         gaps: The clusters that were read in part.
         clusters: The indices of all clusters that take part.
+        blind: The qubits whose detectors cannot tell some of their states apart.
     """
 
     channel: Channel
@@ -57,6 +58,7 @@ class Readout:
     wanted: int
     gaps: tuple[Gap, ...]
     clusters: tuple[int, ...]
+    blind: tuple[int | None, ...]
 
     @classmethod
     def of(
@@ -89,7 +91,8 @@ class Readout:
         taken = [columns[place] for place in order]
         channel = Channel(tuple(groups), _shifts(tiling, taken), _cut_links(tiling, taken))
         gaps, clusters = list(dict.fromkeys(gaps)), sorted(set(clusters))
-        return cls(channel, tuple(order), len(wanted), tuple(gaps), tuple(clusters))
+        blind = tuple(taken[k].qubit for group in groups if group.is_blind for k in group.columns)
+        return cls(channel, tuple(order), len(wanted), tuple(gaps), tuple(clusters), blind)
 
 
 def check_calibrated(tiling: Tiling, qubits: Iterable[int | None]) -> None:
@@ -113,6 +116,16 @@ def warn_of_gaps(gaps: Sequence[Gap], remedy: str) -> None:
             "where the circuit shows them idle, else random). That can move a probability by up "
             f"to about {sum(gap.cost for gap in gaps):.2g}. {remedy}",
             DistributionWarning,
+        )
+
+
+def warn_of_blindness(readouts: Iterable[Readout]) -> None:
+    """Name the qubits whose corrected bits are in part a guess."""
+    if blind := dict.fromkeys(qubit for readout in readouts for qubit in readout.blind):
+        warn(
+            f"The detectors of the qubits {abridge(blind)} cannot tell some of their states apart, "
+            "so their bits cannot be restored. Avoid these qubits.",
+            BlindDirectionWarning,
         )
 
 

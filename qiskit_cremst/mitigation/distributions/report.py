@@ -7,6 +7,8 @@ from ...exceptions import DistributionWarning, warn
 
 # Shot noise alone gives marginals a root-mean-square deviation of about 1.
 TOLERATED_MISFIT = 3.0
+# A few bits have few marginals, and in a long sweep some set passes 3 by chance.
+_BEYOND_CHANCE = 5.0
 
 
 class FitReport(TypedDict):
@@ -61,7 +63,7 @@ def warn_of_fits(fits: Sequence[FitReport], subject: str) -> None:
             "more shots, or measure fewer bits.",
             DistributionWarning,
         )
-    if poor := [fit for fit in fits if fit["misfit"] > TOLERATED_MISFIT]:
+    if poor := [fit for fit in fits if _is_poor(fit)]:
         worst = max(poor, key=lambda fit: fit["misfit"])
         warn(
             f"{named(poor)} misses its unbiased marginals by {worst['misfit']:.1f} standard "
@@ -69,3 +71,7 @@ def warn_of_fits(fits: Sequence[FitReport], subject: str) -> None:
             "may be stale, or of other qubits: check it against the device.",
             DistributionWarning,
         )
+
+
+def _is_poor(fit: FitReport) -> bool:
+    return fit["misfit"] > TOLERATED_MISFIT and fit["worst_misfit"] > _BEYOND_CHANCE

@@ -26,7 +26,7 @@ class Marginals:
             values += signs.T @ signs / shots
             signs *= signs
             squares += signs.T @ signs / shots
-        drifts, within = np.zeros(width), np.zeros((width, width))
+        drifts, (within, least) = np.zeros(width), np.zeros((2, width, width))
         for group in channel.groups:
             block = np.ix_(group.columns, group.columns)
             seen = np.bincount(group.outcomes(raw), minlength=len(group.matrix)) / shots
@@ -34,6 +34,7 @@ class Marginals:
             products = signs[:, None] * np.where(np.eye(len(signs))[..., None], 1, signs)
             duals = products @ group.inverse
             values[block], squares[block] = duals @ seen, duals**2 @ seen
+            least[block] = (duals**2 @ group.matrix).min(axis=-1) - 1
             shifts = products @ (group.leaks @ (group.inverse @ seen)).T
             within[block] = np.inf if group.is_blind else np.mean(shifts**2, axis=-1)
             # A product with another group's bit meets each true outcome's error, with any sign.
@@ -44,7 +45,10 @@ class Marginals:
         # The correction magnifies what the groups leave out as it does the shot noise.
         leftovers = channel.shifts**2 * squares.diagonal()
         variances += leftovers[:, None] + leftovers - np.diag(leftovers)
-        return cls(values, np.sqrt(variances + (squares - values**2).clip(0) / shots + shots**-2.0))
+        # Rare errors may not have occurred at all, but no state has less noise than the detector's.
+        least = np.where(together, least, least.diagonal()[:, None] + least.diagonal())
+        noise = np.maximum(squares - values**2, least.clip(0))
+        return cls(values, np.sqrt(variances + noise / shots + (2 / shots) ** 2))
 
     def deviations(self, bits: np.ndarray) -> np.ndarray:
         """How many standard errors each marginal of some shots lies from the unbiased one."""

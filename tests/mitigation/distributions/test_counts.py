@@ -8,7 +8,7 @@ from qiskit.primitives import BitArray
 from qiskit.result import Counts
 
 from qiskit_cremst import Calibration, ReadoutModel, calibrate, mitigate_counts
-from qiskit_cremst.exceptions import DistributionWarning
+from qiskit_cremst.exceptions import BlindDirectionWarning, DistributionWarning
 from qiskit_cremst.simulation import BlockSampler, Crosstalk, coherent_povm, flip_povm
 
 from ...reference import calibration_counts, labels
@@ -124,6 +124,18 @@ def test_crosstalk_that_the_clusters_cut_widens_error_bars():
     bare = mitigate_counts(result, calibration.model, circuit).probability("1" * 14)[1]
     assert abs(value - 1) < 2 * std
     assert std > 5 * bare
+
+
+@pytest.mark.filterwarnings("ignore::qiskit_cremst.exceptions.CalibrationWarning")
+def test_a_dead_qubit_is_named_and_spares_the_others():
+    model = ReadoutModel([(0,), (1,)], [flip_povm(0, 0.2), flip_povm(0.3, 0.7)])
+    counts = calibration_counts(model, labels("01", 2), 5000, seed=0)
+    calibration = Calibration.from_counts(labels("01", 2), counts)
+    with pytest.warns(BlindDirectionWarning, match=r"qubits \[1\]"):
+        found = mitigate_counts({"01": 560, "11": 240, "00": 140, "10": 60}, calibration, [0, 1])
+    assert found.bits.slice_bits([0]).get_counts()["1"] > 980
+    assert found.probability("*1")[0] == pytest.approx(1, abs=0.02)
+    assert np.isnan(found.probability("1*")[0])
 
 
 @pytest.mark.parametrize(

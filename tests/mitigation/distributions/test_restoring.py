@@ -149,7 +149,7 @@ def test_a_calibration_that_cannot_be_right_is_named(rng):
     assert found.counts == {"0" * WIDTH: 500, "1" * WIDTH: 500}
 
 
-@pytest.mark.filterwarnings("ignore::qiskit_cremst.exceptions.DistributionWarning")
+@pytest.mark.filterwarnings("ignore::qiskit_cremst.exceptions.CremstWarning")
 @given(st.integers(1, 12), st.integers(1, 40), st.integers(0, 99), st.sampled_from([0, 0.1, 0.5]))
 def test_any_few_shots_behind_any_detector_stay_as_many(width, shots, seed, worst):
     """At 0 the first qubit is perfect, and at 0.5 it is blind."""
