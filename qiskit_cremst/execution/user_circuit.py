@@ -4,6 +4,7 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import CircuitInstruction, Clbit, Qubit
 from qiskit.circuit.classical import expr
 from qiskit.converters import circuit_to_dag, dag_to_circuit
+from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import Target, TranspilerError
 from qiskit.transpiler.passes import GatesInBasis
 
@@ -102,11 +103,23 @@ def classical_wires(step: CircuitInstruction) -> list[Clbit]:
 
 def _without_idle_clbits(circuit: QuantumCircuit) -> QuantumCircuit:
     dag = circuit_to_dag(circuit, copy_operations=False)
+    _check_conditions(dag)
     idle = {wire for wire in dag.idle_wires() if isinstance(wire, Clbit)}
     unused = [register for register in circuit.cregs if idle.issuperset(register)]
     dag.remove_cregs(*unused)
     dag.remove_clbits(*idle.difference(*dag.cregs.values()))
     return dag_to_circuit(dag, copy_operations=False)
+
+
+def _check_conditions(dag: DAGCircuit) -> None:
+    """Refuse a condition that the graph does not see, as in Qiskit 2.1. It could be moved."""
+    for node in dag.control_flow_op_nodes():
+        wires = classical_wires(CircuitInstruction(node.op, node.qargs, node.cargs))
+        if not {wire for _, _, wire in dag.edges(node)}.issuperset(wires):
+            raise ValueError(
+                f"This Qiskit could run {node.name} before the measurement that its condition "
+                "reads. Write it as a block, `with circuit.if_test(...):`, or upgrade Qiskit."
+            )
 
 
 def _translated(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:

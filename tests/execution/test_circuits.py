@@ -4,6 +4,7 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import Measure, Parameter
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import HGate, RZGate, SXGate, UGate, XGate
+from qiskit.converters import circuit_to_dag
 from qiskit.primitives import StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Operator, Statevector
@@ -175,7 +176,12 @@ def test_a_condition_steers_although_its_step_lists_no_clbits(steer):
     circuit.x(0)
     circuit.measure(0, 0)
     steer(circuit, flip)
-    assert outcomes(append(circuit)) == {"010": 20}
+    graph = circuit_to_dag(circuit)
+    if "measure" in {node.name for node in graph.op_predecessors(graph.op_nodes()[-1])}:
+        assert outcomes(append(circuit)) == {"010": 20}
+    else:
+        with pytest.raises(ValueError, match="upgrade Qiskit"):
+            append(circuit)
 
 
 def test_a_labelled_barrier_keeps_the_measurement_before_it():
