@@ -51,7 +51,7 @@ def test_demo_as_a_module_in_another_folder_with_an_ascii_console(tmp_path):
     )
     assert (done.returncode, done.stderr, list(tmp_path.iterdir())) == (0, "", [])
     assert "Clusters found: ((0, 1), (2,), (3, 4))" in done.stdout
-    rows = [line for line in done.stdout.splitlines() if r"\xb1" in line]
+    rows = [line for line in done.stdout.splitlines() if re.match(r"[XYZ]\d.*\\xb1", line)]
     assert len(rows) == 7
     for row in rows:
         exact, raw, _, mitigated, std = map(float, re.findall(r"-?\d\.\d+", row))
