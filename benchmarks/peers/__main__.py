@@ -1,11 +1,14 @@
-"""RMS errors of this package and of other mitigators at equal total shots, as Markdown."""
+"""RMS errors of this package and of other mitigators at equal shots, as Markdown."""
 
 import argparse
+import warnings
 from pathlib import Path
 
-from . import figure, large, small
+from qiskit_cremst.exceptions import CalibrationWarning, StaleCalibrationWarning
 
-REPETITIONS = {"methods": 20, "splits": 200, "large": 10}
+from . import figure, ibm, large, small
+
+REPETITIONS = {"small": 20, "large": 4, "ibm": 10}
 
 
 def main() -> None:
@@ -20,17 +23,20 @@ def main() -> None:
         parser.error("An uncertainty needs at least 2 repetitions.")
     if arguments.data is None:
         print("The measured detectors are left out. Name their folder with --data.")
+    # These warn of devices that break the model, as some here are meant to.
+    warnings.simplefilter("ignore", CalibrationWarning)
+    warnings.simplefilter("ignore", StaleCalibrationWarning)
     try:
         for part in arguments.part or REPETITIONS:
             repetitions = arguments.repetitions or REPETITIONS[part]
-            if part == "methods":
+            if part == "small":
                 results = small.compare(arguments.data, repetitions, arguments.seed)
                 arguments.output.mkdir(parents=True, exist_ok=True)
                 figure.draw(results).savefig(arguments.output / "peers-methods.png", dpi=90)
-            elif part == "splits":
-                small.splits(repetitions, arguments.seed)
-            elif arguments.data:
+            elif part == "large":
                 large.compare(arguments.data, repetitions, arguments.seed)
+            else:
+                ibm.compare(repetitions, arguments.seed)
     except FileNotFoundError as error:
         parser.error(str(error))
 

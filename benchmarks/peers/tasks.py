@@ -1,60 +1,75 @@
-"""What is estimated, and behind which detectors."""
+"""What is estimated: Pauli terms on a state, with exact values in closed form."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, pairwise
-from pathlib import Path
+from math import prod
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_cremst import ReadoutModel
-from qiskit_cremst.simulation import flip_povm
 
-from ..scenarios import load_scenario
+@dataclass(frozen=True)
+class Term:
+    """A product of Z or of X.
 
-WIDTH = 6
+    Attributes:
+        letter: Its Pauli on each of its qubits.
+        qubits: Where it acts.
+        value: Its expectation value if all qubits start in 0.
+        sources: The qubits that change its sign if they start in 1.
+    """
+
+    letter: str
+    qubits: Sequence[int]
+    value: float
+    sources: Sequence[int]
 
 
 @dataclass(frozen=True)
 class Task:
-    """Observables on one state, with their exact values. Each term is all Z or all X."""
+    """A state, and the terms to estimate on it."""
 
     circuit: QuantumCircuit
-    observables: list[SparsePauliOp]
-    exact: np.ndarray
+    terms: Sequence[Term]
 
-    def terms(self, letter: str) -> list[tuple[int, list[int], float]]:
-        """The observable's index, the qubits and the coefficient of each term in one basis."""
-        return [
-            (index, qubits, coefficient.real)
-            for index, observable in enumerate(self.observables)
-            for letters, qubits, coefficient in observable.to_sparse_list()
-            if letters[0] == letter
-        ]
+    def observables(self) -> list[SparsePauliOp]:
+        width = self.circuit.num_qubits
+        sparse = [(term.letter * len(term.qubits), term.qubits, 1) for term in self.terms]
+        return [SparsePauliOp.from_sparse_list([term], width) for term in sparse]
+
+    def exact(self, preparation_errors: Mapping[int, float]) -> np.ndarray:
+        """The values of the state that is really prepared."""
+        return np.array(
+            [
+                term.value * prod(1 - 2 * preparation_errors.get(q, 0) for q in term.sources)
+                for term in self.terms
+            ]
+        )
 
     def shares(self) -> dict[str, float]:
         """The split of shots between the bases that is best for terms of equal variance."""
-        norms = {
-            letter: np.linalg.norm([term[2] for term in self.terms(letter)]) for letter in "ZX"
-        }
-        return {letter: float(norm / sum(norms.values())) for letter, norm in norms.items()}
+        norms = np.sqrt([sum(term.letter == letter for term in self.terms) for letter in "ZX"])
+        return dict(zip("ZX", norms / norms.sum(), strict=True))
+
+    def rotated(self, letter: str) -> QuantumCircuit:
+        """The circuit after which Z stands for this letter."""
+        circuit = self.circuit.copy()
+        if letter == "X":
+            circuit.h(circuit.qubits)
+        return circuit
 
 
-def ising_energy(width: int) -> SparsePauliOp:
-    """``-Σ ZZ - Σ X`` on an open chain."""
-    bonds = [("ZZ", bond, -1) for bond in pairwise(range(width))]
-    return SparsePauliOp.from_sparse_list(bonds + [("X", [q], -1) for q in range(width)], width)
-
-
-def tilted_task(width: int, azimuth: float = 0) -> Task:
-    """The Ising energy of spins that are tilted from Z by random angles, by default towards X."""
-    angles = np.random.default_rng(0).uniform(0.2, 1.2, width)
+def ising_task(width: int) -> Task:
+    """The ZZ and X terms of an Ising chain, on spins that are tilted from Z by random angles."""
+    polar, azimuth = np.random.default_rng(0).uniform([0.2, 0], [1.2, np.pi / 2], (width, 2)).T
     circuit = QuantumCircuit(width)
-    for qubit, angle in enumerate(angles):
-        circuit.u(angle, azimuth, 0, qubit)
-    exact = -np.cos(angles[:-1]) @ np.cos(angles[1:]) - np.cos(azimuth) * np.sin(angles).sum()
-    return Task(circuit, [ising_energy(width)], np.array([exact]))
+    for qubit in range(width):
+        circuit.u(polar[qubit], azimuth[qubit], 0, qubit)
+    along_z, along_x = np.cos(polar), np.sin(polar) * np.cos(azimuth)
+    bonds = [Term("Z", (a, b), along_z[a] * along_z[b], (a, b)) for a, b in pairwise(range(width))]
+    return Task(circuit, bonds + [Term("X", (q,), along_x[q], (q,)) for q in range(width)])
 
 
 def ghz_task(width: int) -> Task:
@@ -62,16 +77,5 @@ def ghz_task(width: int) -> Task:
     circuit = QuantumCircuit(width)
     circuit.h(0)
     circuit.cx(range(width - 1), range(1, width))
-    terms = [("ZZ", pair) for pair in combinations(range(width), 2)] + [("X" * width, range(width))]
-    observables = [SparsePauliOp.from_sparse_list([(*term, 1)], width) for term in terms]
-    return Task(circuit, observables, np.ones(len(terms)))
-
-
-def detectors(folder: Path | None) -> dict[str, ReadoutModel]:
-    """Plain flips, and the first qubits of three of the paper's scenarios."""
-    flips = map(flip_povm, np.linspace(0.005, 0.02, WIDTH), np.linspace(0.06, 0.02, WIDTH))
-    scenarios = {"measured": load_scenario(folder, "measured_16")} if folder else {}
-    scenarios["iSWAP"] = load_scenario(None, "iswap_02")
-    scenarios["coherent"] = load_scenario(None, "coherent_10")
-    models = {name: own.model.reduced(range(WIDTH)) for name, own in scenarios.items()}
-    return models | {"independent": ReadoutModel([(q,) for q in range(WIDTH)], flips)}
+    pairs = [Term("Z", (a, b), 1, range(a + 1, b + 1)) for a, b in combinations(range(width), 2)]
+    return Task(circuit, [*pairs, Term("X", range(width), 1, (0,))])

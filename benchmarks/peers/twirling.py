@@ -1,62 +1,68 @@
-"""TREX from qiskit-mitigation, on the runtime's Executor in local mode."""
+"""A well-twirled TREX: many random Pauli frames, and a scale factor for each term's parity.
+
+A term's value is its mean parity on the state over that on the ground state, each with the
+frames' flips undone. Both have the same frames, so much of what survives the twirl cancels.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
-from qiskit import transpile
-from qiskit.quantum_info import SparsePauliOp
-from qiskit_ibm_runtime import Executor
-from qiskit_mitigation import TREX, MitigationTask
+from qiskit import QuantumCircuit
 
-from .methods import Trial, Values
-from .tasks import Task
+from .devices import Device
+from .trials import Trial, Values
 
-SHOTS_PER_TWIRL = 250
+FRAMES = 512
+# IBM's estimator gives the ground state as many shots as each basis, and the tasks have two.
+REFERENCE_SHARE = 1 / 3
 
 
 def trex(trial: Trial) -> Values:
-    """The same shots under both of the package's rules for the scale factors.
+    """The scale factors are measured in the call, with a part of its shots."""
+    spent = round(REFERENCE_SHARE * trial.shots)
+    return {"TREX": _estimates(trial, trial.at_call, spent, trial.shots - spent)}
 
-    By default a term's factor is a product over its qubits. Given the calibration's bits instead,
-    it is that of their joint parity, which follows correlated flips.
-    """
-    twirling, program, parts = TREX(), None, []
-    for number, task in enumerate(trial.tasks):
-        # The twirls absorb other rotations wrongly, so use a device's gates.
-        circuit = transpile(task.circuit, basis_gates=["rz", "sx", "cx"], optimization_level=1)
-        for letter, share in task.shares().items():
-            indices, observables = _in_basis(task, letter)
-            part = MitigationTask()
-            program = part.prepare(
-                circuit,
-                observables,
-                None,
-                custom_boxing_options={"enable_gates": False},
-                shots_per_randomization=SHOTS_PER_TWIRL,
-                num_randomizations=round(share * trial.shots / SHOTS_PER_TWIRL),
-                trex=twirling,
-                quantum_program=program,
-            )
-            parts.append((number, indices, part))
-    program = twirling.prepare(trial.calibration_shots // SHOTS_PER_TWIRL, program)
-    executor = Executor(trial.backend())
-    executor.options.simulator.seed_simulator = trial.seed()
-    results = executor.run(program).result()
-    calibration = results[len(parts)]
-    flips = (calibration["_meas"] ^ calibration["measurement_flips._meas"]).astype(np.int8)
-    values = {}
-    for name, noise in {
-        "TREX": twirling.compute_noise_model(results),
-        "TREX, joint": flips,
-    }.items():
-        values[name] = [np.zeros(len(task.observables)) for task in trial.tasks]
-        for number, indices, part in parts:
-            values[name][number][indices] += part.postprocess(results, noise).data.evs.ravel()
+
+def stored_trex(trial: Trial) -> Values:
+    """The scale factors are a calibration, and the call's shots all go to the state."""
+    values = _estimates(trial, trial.at_calibration, trial.calibration_shots, trial.shots)
+    return {"TREX, stored": values}
+
+
+def _estimates(
+    trial: Trial, reference_device: Device, reference_shots: int, shots: int
+) -> list[np.ndarray]:
+    width = trial.tasks[0].circuit.num_qubits
+    flips, phases = trial.rng.integers(2, size=(2, FRAMES, width), dtype=bool)
+    frames = list(map(_frame, flips, phases))
+
+    def measure(device: Device, circuit: QuantumCircuit, total: float) -> np.ndarray:
+        """The bits ``[qubit, shot]``, with the flips undone."""
+        circuits = [frame.compose(circuit, front=True) for frame in frames]
+        results = device.sampler(trial.seed()).run(circuits, shots=round(total / FRAMES)).result()
+        bits = np.array([result.data.meas.to_bool_array("little") for result in results])
+        return np.ascontiguousarray((bits ^ flips[:, None]).reshape(-1, width).T)
+
+    reference, values = measure(reference_device, QuantumCircuit(width), reference_shots), []
+    for task in trial.tasks:
+        bits = {
+            letter: measure(trial.at_call, task.rotated(letter), share * shots)
+            for letter, share in task.shares().items()
+        }
+        scales = np.array([_parity(reference, term.qubits) for term in task.terms])
+        values.append([_parity(bits[term.letter], term.qubits) for term in task.terms] / scales)
     return values
 
 
-def _in_basis(task: Task, letter: str) -> tuple[list[int], list[SparsePauliOp]]:
-    """The observables that have terms in one basis, and the sums of those terms."""
-    terms: dict[int, list[tuple[str, list[int], float]]] = {}
-    for index, qubits, coefficient in task.terms(letter):
-        terms.setdefault(index, []).append((letter * len(qubits), qubits, coefficient))
-    width = task.circuit.num_qubits
-    return list(terms), [SparsePauliOp.from_sparse_list(own, width) for own in terms.values()]
+def _frame(flips: np.ndarray, phases: np.ndarray) -> QuantumCircuit:
+    circuit = QuantumCircuit(len(flips))
+    for qubit in np.flatnonzero(phases).tolist():
+        circuit.z(qubit)
+    for qubit in np.flatnonzero(flips).tolist():
+        circuit.x(qubit)
+    circuit.measure_all()
+    return circuit
+
+
+def _parity(bits: np.ndarray, qubits: Sequence[int]) -> float:
+    return 1 - 2 * np.bitwise_xor.reduce(bits[list(qubits)]).mean()

@@ -1,9 +1,10 @@
 """RMS errors over repetitions, with their uncertainty."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+
+from .trials import Deviations
 
 # Smaller errors are rounding.
 FLOOR = 1e-6
@@ -17,8 +18,9 @@ class Measured:
     error: float
 
     @classmethod
-    def rms(cls, squares: Sequence[float]) -> "Measured":
-        """From each independent repetition's mean squared error."""
+    def rms(cls, deviations: np.ndarray) -> "Measured":
+        """From errors ``[repetition, value]``, of which only the repetitions are independent."""
+        squares = np.mean(deviations**2, axis=1)
         value = max(np.sqrt(np.mean(squares)), FLOOR)
         return cls(value, np.std(squares, ddof=1) / np.sqrt(len(squares)) / (2 * value))
 
@@ -34,11 +36,16 @@ class Measured:
         return f"{self.value:.{digits}f} ± {self.error:.{digits}f}"
 
 
-def print_row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+# The RMS errors by method, then score.
+Scores = dict[str, dict[str, Measured]]
 
 
-def print_header(*titles: str) -> None:
-    print()
-    print_row(*titles)
-    print_row("---", *["--:"] * (len(titles) - 1))
+def scores(deviations: Deviations) -> Scores:
+    """The Ising task comes first, and any second one is the GHZ state's."""
+    found: Scores = {}
+    for method, (ising, *ghz) in deviations.items():
+        errors = {"Ising terms": ising, "Ising energy": ising.sum(axis=1, keepdims=True)}
+        if ghz:
+            errors["GHZ correlators"] = ghz[0]
+        found[method] = {name: Measured.rms(values) for name, values in errors.items()}
+    return found
