@@ -1,4 +1,4 @@
-"""The tests and the prior that decide which coherent errors a fit keeps."""
+"""What a calibration accepts as evidence of coherent errors, of drift and of a link."""
 
 import numpy as np
 import pytest
@@ -60,3 +60,11 @@ def test_shot_noise_between_repeats_is_not_taken_for_drift():
     counts = [{kept: 1000 - n, flipped: n} for kept, flipped in ("01", "10") for n in flips]
     calibration = Calibration.from_counts(["0"] * 10 + ["1"] * 10, counts)
     assert calibration._record.uncertainties[0].shots.tolist() == [10_000, 10_000]
+
+
+def test_one_coincidence_of_rare_flips_is_no_link():
+    """It is ten standard deviations from its mean of 0.01, but its chance is 1%."""
+    preparations = labels("01", 2)
+    counts = [{k: 9980, k ^ 1: 10, k ^ 2: 10} for k in range(4)]
+    counts[0] = {0: 9981, 1: 9, 2: 9, 3: 1}
+    assert not Calibration.from_counts(preparations, counts).links
