@@ -36,7 +36,9 @@ def empty_folder(tmp_path, monkeypatch):
     pyplot.switch_backend("agg")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if page != "README.md" and blocks(page, "python")])
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page != "README.md" and blocks(page, "python")]
+)
 def test_a_page_runs(page):
     assert len(run(page)) > 1
 
