@@ -9,6 +9,8 @@ the frames is zero, unless v = 0: then it *survives*. Vectors are held as intege
 
 import numpy as np
 
+from ..core.pauli import walsh
+
 # The surviving weight has all but settled after this many passes over the qubits.
 _SWEEPS = 4
 
@@ -33,7 +35,7 @@ def frame_vectors(
             with I X Y Z as 0 1 2 3, so 0 pads a short string.
         weights: ``[string]``, the cost of each one's survival.
         far_weight: The cost of any other string on two qubits.
-        phased: Whether to use Z gates. Without them, every b is 0.
+        phased: Whether to use Z gates. Without them, every b is 0, and only Z strings count.
 
     >>> frame_vectors(2, 2, np.array([[3, 7]]), np.ones(1), 0)[:, 0].tolist()  # ZZ must cancel
     [1, 3]
@@ -47,26 +49,38 @@ def frame_vectors(
     # In the first sweep, a string counts only once all its other qubits have their vectors.
     characters, unset = np.zeros((width, 4), np.int64), np.count_nonzero(paulis % 4, axis=1)
     sums, in_use = np.zeros(len(paulis), np.int64), np.zeros(size)
+    counted = slice(1 if phased else 3, 4)
     for sweep in range(_SWEEPS):
         for qubit in range(width):
             held = slice(starts[qubit], starts[qubit + 1])
             rows, letters = strings[held], entries[held] % 4
             sums[rows] ^= characters[qubit, letters]
             if sweep:
-                np.subtract.at(in_use, characters[qubit, 1:], 1)
+                np.subtract.at(in_use, characters[qubit, counted], 1)
             else:
                 unset[rows] -= 1
             cost = np.bincount(
                 letters * size + sums[rows], weights[rows] * (unset[rows] == 0), 4 * size
             )
-            _, x, y, z = cost.reshape(4, size) + far_weight * in_use
-            total = z[flips] + x[phases] + y[flips ^ phases]
+            _, x, y, z = cost.reshape(4, size) + far_weight * _crowding(in_use, bits)
+            total = z[flips] + phased * (x[phases] + y[flips ^ phases])
             # Rounding must not decide between equal choices: plans are the same on all machines.
             half, b = divmod(int(np.argmax(total <= total.min() * (1 + 1e-9))), len(phases))
             characters[qubit, 1:] = b, (2 * half + 1) ^ b, 2 * half + 1
             sums[rows] ^= characters[qubit, letters]
-            np.add.at(in_use, characters[qubit, 1:], 1)
+            np.add.at(in_use, characters[qubit, counted], 1)
     return characters[:, [3, 1]]
+
+
+def _crowding(in_use: np.ndarray, bits: int) -> np.ndarray:
+    """``[character]``: how many letters have it, plus less than 1 for the sums of two or three.
+
+    That fraction keeps strings on three and four qubits from surviving where there is room.
+    """
+    spectrum, letters = walsh(bits) @ in_use, max(in_use.sum(), 1)
+    # These convolutions are whole numbers, and so exact.
+    twos, threes = np.array([spectrum**2, spectrum**3]) @ walsh(bits) / len(in_use)
+    return in_use + twos / (2 * letters**2) + threes / (2 * letters**3)
 
 
 def frames(vectors: np.ndarray, bits: int) -> np.ndarray:

@@ -44,3 +44,11 @@ def test_frames_without_phases_cancel_all_pairs_of_z_that_they_can():
     signs = 1.0 - 2 * gates[..., 0]
     assert not gates[..., 1].any()
     assert (signs.T @ signs == 16 * np.eye(8)).all()
+
+
+def test_frames_use_all_the_room_that_they_have():
+    # Pairs alone would be cancelled by 16 frames. With 64, no four of seven qubits need survive.
+    gates = frames(frame_vectors(7, 6, np.zeros((0, 2), int), np.zeros(0), 1, phased=False), 6)
+    signs = 1.0 - 2 * gates[..., 0]
+    for four in itertools.combinations(range(7), 4):
+        assert signs[:, four].prod(axis=1).mean() == 0
