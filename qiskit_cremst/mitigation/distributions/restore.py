@@ -22,7 +22,7 @@ from .unbiased import Marginals, probability
 _SHOTS_PER_OUTCOME = 16
 _ALWAYS_INVERTED_BITS = 6
 # The peaks are fitted to at most this many shots, and to one-hot outcomes of at most 160 MB.
-_MOST_FITTED_SHOTS, _MOST_FITTED_CELLS = 100_000, 40_000_000
+_MOST_FITTED_SHOTS, _MOST_FITTED_CELLS = 30_000, 40_000_000
 # `transported` aims at the marginals, so it meets them a little better even if they are biased.
 _CLEARLY_BETTER = 1.5
 
