@@ -90,7 +90,7 @@ class FramedShots:
         """Those of each product of factors, then those of the sparse ``mixing`` times them."""
         arities = np.fromiter(map(len, products), np.intp)
         batches = [np.flatnonzero(arities == arity) for arity in np.unique(arities)]
-        members = [np.array([products[place] for place in batch]) for batch in batches]
+        members = [np.array([products[place] for place in batch.tolist()]) for batch in batches]
         used = np.unique(np.concatenate([batch.ravel() for batch in members]))
         members = [np.searchsorted(used, batch) for batch in members]
         order = np.concatenate([*batches, len(products) + np.arange(mixing.shape[0])])
