@@ -1,8 +1,11 @@
 """This package's estimator, with default options."""
 
 import numpy as np
+from qiskit.providers import BackendV2
+from qiskit.providers.fake_provider import GenericBackendV2
 
 from qiskit_cremst import Calibration, MitigatedEstimator, ReadoutModel, calibrate
+from qiskit_cremst.simulation import ReadoutSimulator
 
 from .trials import Trial, Values
 
@@ -12,6 +15,17 @@ OURS = (ALONE, CALIBRATED, LINEAR)
 
 def alone(trial: Trial) -> Values:
     return {ALONE: _estimates(trial, None)}
+
+
+def alone_on_the_graph(trial: Trial) -> Values:
+    """On a backend that tells its coupling map, as a real one does. A bare sampler tells none."""
+    device = trial.at_call
+    if device.crosstalk is None:
+        return {}
+    edges = [list(edge) for edge in device.crosstalk.edges]
+    chip = GenericBackendV2(len(device.model.qubits), coupling_map=edges, noise_info=False)
+    backend = ReadoutSimulator.from_backend(chip, device.model, crosstalk=device.crosstalk)
+    return {"ours, with the coupling map": _estimates(trial, None, backend=backend)}
 
 
 def calibrated(trial: Trial) -> Values:
@@ -45,10 +59,13 @@ def _calibration(trial: Trial) -> Calibration:
 
 
 def _estimates(
-    trial: Trial, detector: Calibration | ReadoutModel | None, method: str | None = None
+    trial: Trial,
+    detector: Calibration | ReadoutModel | None,
+    method: str | None = None,
+    backend: BackendV2 | None = None,
 ) -> list[np.ndarray]:
     estimator = MitigatedEstimator(
-        trial.at_call.sampler(trial.seed()),
+        backend or trial.at_call.sampler(trial.seed()),
         detector,
         method=method,
         default_shots=trial.shots,

@@ -9,6 +9,8 @@ from ...exceptions import DistributionWarning, warn
 TOLERATED_MISFIT = 3.0
 # A few bits have few marginals, and in a long sweep some set passes 3 by chance.
 _BEYOND_CHANCE = 5.0
+# 10,000 shots of a good device leave a margin of a few per cent, which only the report holds.
+_NAMED_BLUR_MARGIN = 0.1
 
 
 class FitReport(TypedDict):
@@ -63,6 +65,15 @@ def warn_of_fits(fits: Sequence[FitReport], subject: str) -> None:
             "more shots, or measure fewer bits.",
             DistributionWarning,
         )
+    if vague := [fit for fit in fits if _is_vague(fit)]:
+        margin = min(max(fit["blur_margin"] for fit in vague), 1)
+        warn(
+            f"{named(vague)} may overstate its commonest strings by up to {margin:.0%} of their "
+            "weight: the circuit's own errors cannot be told from readout errors more finely. Take "
+            "a fidelity from `probability`, which is unbiased, or take more shots, in the run and "
+            "in the calibration.",
+            DistributionWarning,
+        )
     if poor := [fit for fit in fits if _is_poor(fit)]:
         worst = max(poor, key=lambda fit: fit["misfit"])
         warn(
@@ -71,6 +82,12 @@ def warn_of_fits(fits: Sequence[FitReport], subject: str) -> None:
             "may be stale, or of other qubits: check it against the device.",
             DistributionWarning,
         )
+
+
+def _is_vague(fit: FitReport) -> bool:
+    """Whether the peaks' total weight is in doubt by much more than its shot noise."""
+    doubt = fit["blur_margin"] * (1 - fit["broad_share"])
+    return doubt > _NAMED_BLUR_MARGIN + fit["shots"] ** -0.5
 
 
 def _is_poor(fit: FitReport) -> bool:

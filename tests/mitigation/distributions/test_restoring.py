@@ -56,7 +56,9 @@ def test_a_lone_string_is_not_taken_for_a_broad_distribution(rng):
 
 def test_a_string_that_was_never_read_correctly_is_found(rng):
     true = rng.integers(2, size=(3, 60))[rng.integers(3, size=600)]
-    raw, bits, _ = corrected(true, rng, paired_model(60, scale=5))
+    # So few shots behind so poor a detector would not show the circuit's own errors either.
+    with pytest.warns(DistributionWarning, match="may overstate its commonest strings"):
+        raw, bits, _ = corrected(true, rng, paired_model(60, scale=5))
     assert (raw == true).all(axis=1).sum() <= 1
     assert distance(bits, true) < 0.01
 
