@@ -40,10 +40,10 @@ def r_rho_r(model: ReadoutModel, data: PauliData, rival: np.ndarray) -> tuple[fl
     start, size = time.perf_counter(), len(rival)
     povm = [reduce(np.kron, parts) for parts in itertools.product(*model.povms[::-1])]
     elements, counts = [], []
-    for basis, own in zip(data.bases, data.counts, strict=True):
+    for basis, seen in zip(data.bases, data.counts, strict=True):
         rotation = reduce(np.kron, [_ROTATIONS[letter] for letter in basis])
-        elements += [(rotation.conj().T @ povm[int(key, 2)] @ rotation).ravel() for key in own]
-        counts += own.values()
+        elements += [(rotation.conj().T @ povm[int(key, 2)] @ rotation).ravel() for key in seen]
+        counts += seen.values()
     matrix, seen = np.array(elements), np.array(counts)
     goal = seen @ np.log((matrix @ rival.conj().ravel()).real) - 0.1
     state = np.eye(size, dtype=complex) / size
@@ -60,8 +60,8 @@ def r_rho_r(model: ReadoutModel, data: PauliData, rival: np.ndarray) -> tuple[fl
 def pair_coefficient(labels: list[str], bits: list[BitArray], first: int, second: int) -> float:
     """One pair's tally, Fiurášek iteration and symmetric coefficient."""
     tallies: dict[str, np.ndarray] = {}
-    for label, own in zip(labels, bits, strict=True):
-        low, high = (own.array[:, -1 - qubit // 8] >> qubit % 8 & 1 for qubit in (first, second))
+    for label, read in zip(labels, bits, strict=True):
+        low, high = (read.array[:, -1 - qubit // 8] >> qubit % 8 & 1 for qubit in (first, second))
         key = label[-1 - second] + label[-1 - first]
         tallies[key] = tallies.get(key, 0) + np.bincount(low + 2 * high, minlength=4)
     vectors = np.array([np.kron(_STATES[high], _STATES[low]) for high, low in tallies])
@@ -84,7 +84,7 @@ def pair_coefficient(labels: list[str], bits: list[BitArray], first: int, second
     on_first = (povm[0] + povm[2]).reshape(2, 2, 2, 2)
     on_second = (povm[0] + povm[1]).reshape(2, 2, 2, 2).transpose(1, 0, 3, 2)
     return -np.mean(
-        [minimize(negative_distance, [1, 1], (own,)).fun for own in (on_first, on_second)]
+        [minimize(negative_distance, [1, 1], (povm,)).fun for povm in (on_first, on_second)]
     )
 
 

@@ -64,8 +64,8 @@ def joint_povm(model, qubits):
         element = Operator(np.eye(2 ** len(qubits)))
         for cluster, povm in zip(model.clusters, model.povms, strict=True):
             places = [qubits.index(qubit) for qubit in cluster]
-            own = sum((outcome >> place & 1) << bit for bit, place in enumerate(places))
-            element = element.compose(Operator(povm[own]), qargs=places)
+            part = sum((outcome >> place & 1) << bit for bit, place in enumerate(places))
+            element = element.compose(Operator(povm[part]), qargs=places)
         elements.append(element.data)
     return np.array(elements)
 

@@ -13,7 +13,7 @@ from qiskit.primitives import BitArray
 from ..limits import MAX_CIRCUITS, MAX_RESULT_BYTES, MAX_RESULT_SHOTS
 
 BYTES, SHOTS, CIRCUITS = "bytes of measured bits", "single shots", "circuits"
-# NumPy reads no longer header of an array.
+# The longest header of an array that NumPy reads.
 _HEADER_BYTES = 10_000
 
 

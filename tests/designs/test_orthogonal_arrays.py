@@ -18,7 +18,7 @@ def assert_balanced(rows, sizes, groups, prime=3):
 @given(st.lists(st.integers(1, 2), min_size=3, max_size=7), st.sampled_from([2, 3]), st.data())
 def test_every_group_is_balanced(sizes, prime, data):
     group = st.sets(st.integers(0, len(sizes) - 1), min_size=1, max_size=3)
-    groups = [tuple(sorted(own)) for own in data.draw(st.lists(group, min_size=1, max_size=8))]
+    groups = [tuple(sorted(drawn)) for drawn in data.draw(st.lists(group, min_size=1, max_size=8))]
     rows = orthogonal_array(sizes, groups, max_rows=3**8, prime=prime)
     assert_balanced(rows, sizes, groups, prime)
 

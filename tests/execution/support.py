@@ -23,12 +23,12 @@ def prepare(labels=LABELS, qubits=QUBITS, target=None):
 def as_counts(table):
     counts = []
     for start, stop in zip(table.offsets, table.offsets[1:], strict=False):
-        own = Counter()
+        tally = Counter()
         for bits, weight in zip(
             table.bits(start, stop), table.row_weights[start:stop], strict=True
         ):
-            own["".join(map(str, bits[::-1]))] += int(weight)
-        counts.append(dict(own))
+            tally["".join(map(str, bits[::-1]))] += int(weight)
+        counts.append(dict(tally))
     return counts
 
 
@@ -50,7 +50,7 @@ class LocalSampler(BaseSamplerV2):
     def run(self, pubs, *, shots=None):
         if len(self.jobs) == self.fail_at:
             raise self.fault("the fridge warmed up")
-        self.jobs.append([(circuit.metadata["preparation"], own) for circuit, _, own in pubs])
+        self.jobs.append([(circuit.metadata["preparation"], n) for circuit, _, n in pubs])
         return StatevectorSampler().run(pubs)
 
 

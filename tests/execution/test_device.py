@@ -109,9 +109,9 @@ def test_a_seed_reproduces_a_run_but_repeats_no_random_numbers(kind):
 
     counts = two_runs()
     assert counts == two_runs()
-    for index, own in enumerate(counts):
+    for index, one in enumerate(counts):
         for other in counts[:index]:
-            assert sum(abs(own.get(key, 0) - other.get(key, 0)) for key in own | other) > 1
+            assert sum(abs(one.get(key, 0) - other.get(key, 0)) for key in one | other) > 1
     assert getattr(given, "options", None) == options
     assert getattr(given, "seed", 5) == 5
 

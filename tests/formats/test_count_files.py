@@ -97,9 +97,9 @@ def test_stripped_preparations_need_the_width_from_somewhere(read):
 )
 def test_stripped_bitstrings_are_restored(tmp_path_factory, data):
     path = tmp_path_factory.mktemp("counts") / "counts.csv"
-    rows = (f"{label},{key:b},{n}\n" for label, own in data.items() for key, n in own.items())
+    rows = (f"{label},{key:b},{n}\n" for label, seen in data.items() for key, n in seen.items())
     path.write_text(HEADER + "".join(rows))
-    counts = tuple({f"{key:09b}": n for key, n in own.items()} for own in data.values())
+    counts = tuple({f"{key:09b}": n for key, n in seen.items()} for seen in data.values())
     assert read_counts(path) == CountsFile(tuple(data), counts, None)
 
 

@@ -58,9 +58,9 @@ def test_every_form_of_diagonal(diagonal, values):
 
 def test_counts_of_only_the_qubits_asked_about_or_with_clbits():
     expected = marginal([4, 1]) @ [1, 1, -1, -1]
-    own = marginal_counts(COUNTS, [1, 4])
-    assert ADAPTER.expectation_value(own, "IZ", [1, 4])[0] == pytest.approx(expected)
-    assert ADAPTER.expectation_value(own, "ZI", [4, 1], [1, 0])[0] == pytest.approx(expected)
+    partial = marginal_counts(COUNTS, [1, 4])
+    assert ADAPTER.expectation_value(partial, "IZ", [1, 4])[0] == pytest.approx(expected)
+    assert ADAPTER.expectation_value(partial, "ZI", [4, 1], [1, 0])[0] == pytest.approx(expected)
     assert ADAPTER.expectation_value(COUNTS, "Z", [1], [1])[0] == pytest.approx(expected)
 
 
@@ -129,19 +129,19 @@ def test_the_bound_on_the_standard_deviation_holds_and_is_not_idle():
 
 
 def test_part_of_a_cluster_warns_and_widens_the_error_bar():
-    own = marginal_counts(COUNTS, [1, 2])
+    partial = marginal_counts(COUNTS, [1, 2])
     matrix = CLASSICAL.reduced([1]).assignment_matrices[0]
     seen = marginal_counts(COUNTS, [1])
     expected = np.linalg.solve(matrix, [seen["0"], seen["1"]]) / TALLY.sum()
     adapter = ClusterReadoutMitigator(CLASSICAL, [1, 2])
     with pytest.warns(DistributionWarning, match=r"\[1\] were read without \[4\]"):
-        found = adapter.quasi_probabilities(own, [1])
+        found = adapter.quasi_probabilities(partial, [1])
     with pytest.warns(DistributionWarning):
-        value, std = adapter.expectation_value(own, "Z", [1])
+        value, std = adapter.expectation_value(partial, "Z", [1])
     assert [found[0], found[1]] == pytest.approx(expected)
     assert value == pytest.approx(expected @ [1, -1])
     assert std > 1.3 * ADAPTER.expectation_value(COUNTS, "Z", [1])[1]
-    assert adapter.expectation_value(own, "Z", [2])[0] == pytest.approx(marginal([2]) @ [1, -1])
+    assert adapter.expectation_value(partial, "Z", [2])[0] == pytest.approx(marginal([2]) @ [1, -1])
 
 
 def lopsided(*qubits):
@@ -153,7 +153,7 @@ ZERO_IN_BIT_1 = {"10": 800, "00": 200}
 
 
 @pytest.mark.parametrize(
-    ("calibrated", "own", "call", "outcome"),
+    ("calibrated", "given_qubits", "call", "outcome"),
     [
         ((0, 1), [1, 0], {}, 0b10),
         ((0, 1), {1: 0, 0: 1}, {}, 0b10),
@@ -169,8 +169,8 @@ ZERO_IN_BIT_1 = {"10": 800, "00": 200}
         ((5, 0), None, {"qubits": [0]}, 0b1),
     ],
 )
-def test_the_rule_for_which_qubit_a_bit_belongs_to(calibrated, own, call, outcome):
-    adapter = ClusterReadoutMitigator(lopsided(*calibrated), own)
+def test_the_rule_for_which_qubit_a_bit_belongs_to(calibrated, given_qubits, call, outcome):
+    adapter = ClusterReadoutMitigator(lopsided(*calibrated), given_qubits)
     stored = json.loads(json.dumps(adapter, cls=ExperimentEncoder), cls=ExperimentDecoder)
     for one in (adapter, stored):
         assert one.quasi_probabilities(ZERO_IN_BIT_1, **call)[outcome] == pytest.approx(1)

@@ -56,11 +56,11 @@ def test_broadcasting_on_a_circuit_narrower_than_its_clusters(observables, shape
 def test_each_pub_gets_its_precision_and_reports_its_shots():
     circuit, observable = ghz([0, 2], 3), SparseObservable.from_list([("0I0", 2), ("+IX", 1)])
     pubs = [(circuit, observable), (circuit, observable, None, 0.005)]
-    own = estimator(default_precision=0.02)
-    rough, fine = own.run(pubs).result()
+    primitive = estimator(default_precision=0.02)
+    rough, fine = primitive.run(pubs).result()
     assert (rough.metadata["target_precision"], fine.metadata["target_precision"]) == (0.02, 0.005)
     assert fine.metadata["shots"] / rough.metadata["shots"] == pytest.approx(16, rel=0.3)
-    assert own.preview(pubs).shots == rough.metadata["shots"] + fine.metadata["shots"]
+    assert primitive.preview(pubs).shots == rough.metadata["shots"] + fine.metadata["shots"]
     assert 0.001 < fine.data.stds < 0.005
     assert fine.data.evs == pytest.approx(1.5, abs=0.02)
 
@@ -68,10 +68,11 @@ def test_each_pub_gets_its_precision_and_reports_its_shots():
 def test_correlated_terms_get_a_second_round_of_shots():
     model = ReadoutModel.ideal(range(9))
     total = SparsePauliOp.from_sparse_list([("Z", [q], 1) for q in range(9)], 9)
-    pubs, own = [(ghz(range(9), 9), total)], MitigatedEstimator(BlockSampler(model, seed=0), model)
-    result = own.run(pubs, precision=0.1).result()[0]
+    pubs = [(ghz(range(9), 9), total)]
+    primitive = MitigatedEstimator(BlockSampler(model, seed=0), model)
+    result = primitive.run(pubs, precision=0.1).result()[0]
     assert result.data.stds == pytest.approx(0.1, rel=0.1)
-    assert result.metadata["shots"] > 8 * own.preview(pubs, precision=0.1).shots
+    assert result.metadata["shots"] > 8 * primitive.preview(pubs, precision=0.1).shots
 
 
 @pytest.mark.parametrize("method", ["likelihood", "bayes"])
@@ -82,11 +83,11 @@ def test_the_other_methods(method):
 
 
 def test_plans_and_duals_are_reused_and_shots_are_not(monkeypatch):
-    own, pub = estimator(), (ansatz(), SparsePauliOp(["XIX", "IZI"]), [1.0, 2.0])
-    first = own.run([pub]).result()[0].data.evs
+    primitive, pub = estimator(), (ansatz(), SparsePauliOp(["XIX", "IZI"]), [1.0, 2.0])
+    first = primitive.run([pub]).result()[0].data.evs
     monkeypatch.delattr("qiskit_cremst.mitigation.methods.linear.method.linear_design")
     monkeypatch.delattr(coverage, "fit_term_dual")
-    assert 0 < abs(own.run([pub]).result()[0].data.evs - first) < 0.15
+    assert 0 < abs(primitive.run([pub]).result()[0].data.evs - first) < 0.15
 
 
 def test_mistakes_are_refused_at_once():
@@ -140,7 +141,7 @@ def test_a_vqe_reaches_a_better_energy_by_swapping_one_line():
 
 def test_a_failed_remote_call_resumes_from_the_folder_that_its_error_names():
     service, model = Service({1: "ERROR"}), ReadoutModel.ideal([3, 0])
-    pubs = [(ghz([0, 3], 4), [pauli(own, [0, 3], 4) for own in ("XX", "YY", "ZZ")])]
+    pubs = [(ghz([0, 3], 4), [pauli(letters, [0, 3], 4) for letters in ("XX", "YY", "ZZ")])]
     options = {"default_shots": 300, "progress": False}
     with pytest.raises(ExecutionError, match="fridge") as caught:
         MitigatedEstimator(RemoteSampler(service), model, **options).run(pubs).result()
@@ -152,9 +153,9 @@ def test_a_failed_remote_call_resumes_from_the_folder_that_its_error_names():
 
 
 def test_a_checkpoint_replays_a_loop_and_repeated_calls_get_new_shots(tmp_path):
-    def loop(own, angles):
+    def loop(primitive, angles):
         pubs = [(ansatz(), "XIX", [angle, 0.3]) for angle in angles]
-        return [float(own.run([pub]).result()[0].data.evs) for pub in pubs]
+        return [float(primitive.run([pub]).result()[0].data.evs) for pub in pubs]
 
     first = loop(estimator(0, checkpoint=tmp_path), [0.4, 0.4, 0.9])
     again = loop(estimator(1, checkpoint=tmp_path), [0.4, 0.4, 0.9, 0.9])
