@@ -124,6 +124,10 @@ class FramedShots:
         real, sizes = columns >= 0, np.count_nonzero(columns >= 0, axis=1)
         flips = (is_flipped(self.codes)[:, columns] * real) @ 2 ** np.arange(columns.shape[1])
         bases = ((flips << sizes)[:, cluster_of] + lookup.starts[used]).T
+        bit_places = [
+            (held, column[held] // 8, (1 << column[held, None] % 8).astype(np.uint8))
+            for column, held in zip(columns.T, real.T, strict=True)
+        ]
         lengths = np.diff(table.offsets)[self._circuits]
         ends = np.cumsum(lengths)
         step = max(_ENTRIES_AT_ONCE // max(height, 1), _LEAST_ROWS_AT_ONCE)
@@ -131,10 +135,12 @@ class FramedShots:
             places = np.arange(start, min(start + step, ends[-1]))
             circuit = np.searchsorted(ends, places, side="right")
             rows = places + (table.offsets[self._circuits] - ends + lengths)[circuit]
-            packed, outcomes = table.packed[:, rows], np.zeros((len(columns), len(rows)), np.uint8)
-            for place, (column, held) in enumerate(zip(columns.T, real.T, strict=True)):
-                bits = packed[column[held] // 8] >> (column[held, None] % 8).astype(np.uint8) & 1
-                outcomes[held] |= bits << place
+            packed = table.packed.take(rows, axis=1)
+            outcomes = np.zeros((len(columns), len(rows)), np.uint8)
+            for place, (held, byte, mask) in enumerate(bit_places):
+                # Multiplying bytes is vectorised, and shifting them is not.
+                is_set = (packed[byte] & mask).astype(bool)
+                outcomes[held] |= is_set.view(np.uint8) * np.uint8(2**place)
             starts = np.flatnonzero(np.diff(circuit, prepend=-1))
             frames = self._frame_of[circuit[starts]]
             slots = np.repeat(bases[:, frames], np.diff(starts, append=len(rows)), axis=1)
