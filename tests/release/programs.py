@@ -40,3 +40,13 @@ def estimator_calls(sampler, calibration, folder):
         *estimator.run([(ghz([7, 5, 2], 8), total)], precision=0.1).result(),
     ]
     return np.concatenate([result.data.evs.ravel() for result in results])
+
+
+def symmetrized_calls(sampler, calibration, folder):
+    """The same sweep twice, with the calibration and without."""
+    sweep = (tilted(), [[pauli("XX", [7, 5], 8)], [pauli("ZZ", [5, 2], 8)]], [[0.4], [1.1]])
+    values = []
+    for given in (calibration, None):
+        estimator = MitigatedEstimator(sampler, given, default_shots=1000, checkpoint=folder)
+        values += [estimator.run([sweep]).result()[0].data.evs for _ in range(2)]
+    return np.ravel(values)

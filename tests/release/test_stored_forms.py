@@ -1,4 +1,4 @@
-"""What version 0.1.0 stored opens whole, and its checkpoints resume with nothing run again."""
+"""What a release stored opens whole, and its checkpoints resume with nothing run again."""
 
 import json
 import shutil
@@ -10,7 +10,7 @@ from qiskit_experiments.framework import ExperimentDecoder
 from qiskit_cremst import Calibration, DetectorTomography, Mitigator, PauliData, calibrate
 
 from ..reference import pauli
-from .programs import Unpaid, estimator_calls, tilted
+from .programs import Unpaid, estimator_calls, symmetrized_calls, tilted
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 CALIBRATION = Calibration.load(SAMPLES / "calibration_v1.npz")
@@ -35,6 +35,12 @@ def test_the_json_of_qiskit_experiments_is_decoded():
 def test_an_estimator_s_checkpoint_replays(tmp_path):
     values = estimator_calls(Unpaid(), CALIBRATION, copied("estimator_run_v1", tmp_path))
     assert values == pytest.approx(EXPECTED["estimator"], abs=1e-6)
+
+
+def test_a_symmetrized_checkpoint_replays(tmp_path):
+    values = symmetrized_calls(Unpaid(), CALIBRATION, copied("estimator_run_v2", tmp_path))
+    expected = json.loads((SAMPLES / "runs_v2.json").read_text())["estimator"]
+    assert values == pytest.approx(expected, abs=1e-4)
 
 
 def test_a_plan_s_checkpoint_resumes(tmp_path):
