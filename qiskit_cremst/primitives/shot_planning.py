@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.cache import Cache
+from ..core.pauli import is_reference
 from ..limits import MAX_CIRCUITS
 from ..mitigation.methods.budget import TooFewShots
 from ..mitigation.methods.interface import Design, Method
@@ -45,7 +46,10 @@ class ShotPlanner:
                     lambda: self._design(method, sums, precision),  # noqa: B023
                 )
         designs = {point: found[id(point.sums), precisions[point.pub]] for point in points}
-        if (circuits := sum(len(design.shots) for design in designs.values())) > MAX_CIRCUITS:
+        # All points share one set of reference circuits.
+        references = {design: int(is_reference(design.codes).sum()) for design in found.values()}
+        circuits = sum(len(design.shots) - references[design] for design in designs.values())
+        if (circuits := circuits + max(references.values(), default=0)) > MAX_CIRCUITS:
             raise TooManyCircuits(
                 f"This call needs {circuits:,} circuits, past the limit of {MAX_CIRCUITS:,}. Split "
                 "its parameter values among several calls."

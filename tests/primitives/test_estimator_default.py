@@ -10,6 +10,7 @@ from qiskit.quantum_info import SparsePauliOp, random_pauli_list
 
 from qiskit_cremst import MitigatedEstimator, ReadoutModel
 from qiskit_cremst.exceptions import PrecisionWarning
+from qiskit_cremst.primitives import shot_planning
 from qiskit_cremst.simulation import BlockSampler, Crosstalk, ReadoutSimulator, flip_povm
 
 from ..reference import calibration_of, ghz, pauli
@@ -144,6 +145,16 @@ def test_each_call_has_new_frames_and_a_checkpoint_finds_them_again(tmp_path):
     assert labels[0] != labels[1]
     assert loop(second, 3)[:2] == values
     assert len(second.jobs) == 1
+
+
+def test_a_long_sweep_counts_its_reference_circuits_once(monkeypatch):
+    estimator, pub = MitigatedEstimator(Counting()), (ansatz(), "IIIZ", np.zeros((50, 2)))
+    circuits = estimator.preview([pub]).circuits
+    monkeypatch.setattr(shot_planning, "MAX_CIRCUITS", circuits)
+    assert estimator.preview([pub]).circuits == circuits
+    monkeypatch.setattr(shot_planning, "MAX_CIRCUITS", circuits - 1)
+    with pytest.raises(ValueError, match="Split its parameter values"):
+        estimator.preview([pub])
 
 
 def test_absurd_calls_are_refused_before_any_job():
