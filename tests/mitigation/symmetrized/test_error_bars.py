@@ -125,3 +125,51 @@ def test_references_of_warm_qubits_are_corrected():
     counts = [(warm if b.isdigit() else cold).counts[k] for k, b in enumerate(plan.bases)]
     found = mitigator.estimate(PauliData.from_counts(plan.bases, counts), ["IZ", "ZZ"])
     assert found.values == pytest.approx([1, -1], abs=1e-3)
+
+
+def test_the_error_of_a_preparation_error_reaches_its_terms():
+    detector = flips_of(RATES[:2] + 0.03)
+    warmth = {0: (0.02, 0.004), 1: 0.01}
+    calibration = calibration_of(detector, 10**8, alphabet="01", preparation_errors=warmth)
+    mitigator, observables = Mitigator(calibration, "symmetrized"), ["IZ", "ZI"]
+    state = DensityMatrix(np.kron(*[np.diag([0.9, 0.1])] * 2))
+    data = run_plan(detector, state, mitigator.plan(observables), scale=10**4)
+    found = mitigator.estimate(data, observables)
+    assert found.stds / found.values == pytest.approx([2 * 0.004 / 0.96, 0], abs=2e-4)
+
+
+def test_one_qubit_s_jump_leaves_the_others_their_precision(calibration):
+    jumped = RATES * np.array([1, 1, 1, 1, 4, 1])[:, None]
+    steady, moved = (
+        rms([run.stds[:3] for run in repeated_ghz(calibration, rates, PAIRS, 20_000, 8)])
+        for rates in (RATES, jumped)
+    )
+    assert moved < 1.2 * steady
+
+
+def test_what_survives_the_references_frames_is_in_the_error_bars():
+    # Only the references meet errors, so the value is 1/2 over their parity's scale factor.
+    mitigator, errors, stds = Mitigator(ReadoutModel.ideal(range(6)), "symmetrized"), [], []
+    plan = mitigator.plan("IIIIZZ", 5000)
+    flips = [int("".join("01"[c in "WP1"] for c in label), 2) for label in plan.bases]
+    parity = 1.0 - 2 * (np.bitwise_count(np.arange(64) & 3) % 2)
+    for seed in range(20):
+        matrix = 0.8 * np.eye(64) + 0.2 * np.random.default_rng(seed).dirichlet([0.1] * 64, 64).T
+        counts = [
+            {f"{k:06b}": round(1e9 * p) for k, p in enumerate(matrix[:, state])}
+            if label.isdigit()
+            else {f"{state:06b}": 3 * 10**9, f"{state ^ 1:06b}": 10**9}
+            for label, state in zip(plan.bases, flips, strict=True)
+        ]
+        found = mitigator.estimate(PauliData.from_counts(plan.bases, counts), "IIIIZZ")
+        errors.append(found.values - 0.5 * 64 / (parity @ matrix @ parity))
+        stds.append(found.stds)
+    assert 0.5 < rms(errors) / rms(stds) < 2
+
+
+def test_a_wide_projector_s_last_correction_is_in_its_error_bar():
+    rates, source = np.full((12, 2), 0.01), ReadoutModel.ideal(range(12))
+    (found,) = repeated_ghz(source, rates, "1" * 12, 50_000, 1, joint=0.01)
+    # Each joint flip counts as two errors in the qubits' rates, and spoils only one shot.
+    assert found.values == pytest.approx(0.5, abs=0.02)
+    assert found.stds == pytest.approx(0.5 * (0.99**-12 - 1), rel=0.25)
