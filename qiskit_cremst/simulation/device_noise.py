@@ -29,9 +29,7 @@ def device_noise(backend: BackendV2, *, readout: bool, asymmetric: bool) -> Nois
         target=_part(target, {"measure": target["measure"]} if "measure" in target else {}),
         dt=backend.dt,
     )
-    noise_model = NoiseModel.from_backend(
-        without_gates, readout_error=readout, thermal_relaxation=target.qubit_properties is not None
-    )
+    noise_model = NoiseModel.from_backend(without_gates, readout_error=readout)
     for name in target:
         if errors := _GateErrors(target, name):
             noise_model._local_quantum_errors[name] = errors
