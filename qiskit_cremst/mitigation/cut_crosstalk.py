@@ -9,6 +9,7 @@ import scipy
 
 from ..calibration.crosstalk.link import Link
 from ..calibration.record import Record
+from ..core.sparse import incidence
 from .observables import Sums
 from .tiling import Tiling
 
@@ -117,24 +118,10 @@ def _parts(
 
 def _supports(tiling: Tiling, sums: Sums) -> tuple[scipy.sparse.csc_array, np.ndarray]:
     """``[term, qubit]``, 1 where a term acts; and each term's 2^-k for its k projectors."""
-    column = {qubit: place for place, qubit in enumerate(tiling.qubits)}
     factors: dict[tuple[int, str], int] = {}
-    used = [
-        (place, factors.setdefault(factor, len(factors)))
-        for place, term in enumerate(sums.terms)
-        for factor in term
-    ]
-    acts_on = [
-        (place, column[qubit])
-        for place, (index, letters) in enumerate(factors)
-        for qubit, letter in zip(tiling.clusters[index], letters, strict=True)
-        if letter != "I"
-    ]
+    used = [[factors.setdefault(factor, len(factors)) for factor in term] for term in sums.terms]
+    acts_on = [[tiling.column[qubit] for qubit in tiling.letters((factor,))] for factor in factors]
     projectors = np.array([sum(one not in "IXYZ" for one in letters) for _, letters in factors])
-    by_term = _incidence(used, (len(sums.terms), len(factors)))
-    support = by_term @ _incidence(acts_on, (len(factors), len(column)))
+    by_term = incidence(used, len(factors))
+    support = by_term @ incidence(acts_on, len(tiling.qubits))
     return support.tocsc(), 0.5 ** (by_term @ projectors)
-
-
-def _incidence(pairs: list[tuple[int, int]], shape: tuple[int, int]) -> scipy.sparse.csr_array:
-    return scipy.sparse.csr_array((np.ones(len(pairs)), tuple(np.transpose(pairs))), shape=shape)

@@ -97,18 +97,20 @@ class EstimatorCall:
         self, repeats: dict[_Task, int], sweeps: list[Sweep], tables: list[ShotTable]
     ) -> None:
         """Add a round's shots, and estimate anew."""
-        if asked := [_reference_shots(task) * count for task, count in repeats.items()]:
-            if sum(asked):
-                self._references = self._extended(self._references, sweeps[-1].codes, tables[-1])
-                taken = np.cumsum([0, *asked]) * (tables[-1].shots.sum() / sum(asked))
-                for task, shots in zip(repeats, np.diff(taken.round()), strict=True):
-                    task.reference_shots += int(shots)
-            lengths = [int(np.sum(~task.is_shared)) for task in repeats]
-            parts = ShotTable.concatenate(tables[: len(tables) - bool(sum(asked))]).split(lengths)
-            for task, part in zip(repeats, parts, strict=True):
-                data = self._extended(task.data, task.design.codes[~task.is_shared], part)
-                task.data = replace(data, references=self._references)
-                task.found = self._method.estimate(task.data, task.point.sums, eager=True)
+        if not repeats:
+            return
+        asked = [_reference_shots(task) * count for task, count in repeats.items()]
+        if sum(asked):
+            *tables, shared = tables
+            self._references = self._extended(self._references, sweeps[-1].codes, shared)
+            taken = np.cumsum([0, *asked]) * (shared.shots.sum() / sum(asked))
+            for task, shots in zip(repeats, np.diff(taken.round()), strict=True):
+                task.reference_shots += int(shots)
+        lengths = [int(np.sum(~task.is_shared)) for task in repeats]
+        for task, part in zip(repeats, ShotTable.concatenate(tables).split(lengths), strict=True):
+            data = self._extended(task.data, task.design.codes[~task.is_shared], part)
+            task.data = replace(data, references=self._references)
+            task.found = self._method.estimate(task.data, task.point.sums, eager=True)
 
     def _extended(
         self, data: Measurements | None, codes: np.ndarray, table: ShotTable

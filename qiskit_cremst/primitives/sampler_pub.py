@@ -23,6 +23,7 @@ from ..mitigation.distributions.readout import Readout, check_calibrated
 from ..mitigation.distributions.report import warn_of_fits
 from ..mitigation.distributions.restore import restore
 from ..mitigation.distributions.unbiased import probability
+from ..mitigation.methods.budget import equal_shares
 from ..mitigation.tiling import Tiling
 
 # In place of a column, for a clbit that stays 0.
@@ -64,7 +65,7 @@ class PlannedPub:
     def sweep(self, frames: np.ndarray, *, equal_shots: bool) -> Sweep:
         """Every set of parameter values in every frame. Frames share the shots of a set."""
         pub, count = self.pub, len(frames)
-        shots = pub.shots // count + (np.arange(count) < pub.shots % count)
+        shots = equal_shares(pub.shots, count)
         if equal_shots:
             # A few spare shots cost far less than a second job for the frames with one shot more.
             shots[:] = shots.max()

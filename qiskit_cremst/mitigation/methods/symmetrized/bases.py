@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from ....core.pauli import FLIP, Z_BASIS
+from ....core.sparse import incidence
 from ....designs.covering_arrays import covering_array
-from .strings import Strings, incidence
+from .strings import Strings
 
 # Each step moves the shares about halfway to the best ones.
 _STEPS = 20

@@ -13,13 +13,14 @@ import numpy as np
 from ....core.pauli import BASIS_LETTERS, FLIP, is_reference, plain_basis
 from ....core.progress import track
 from ....core.rows import distinct_rows
+from ....core.sparse import incidence
 from ....exceptions import MissingSettingError
 from ...data import Measurements
 from ...tiling import Tiling
 from ..interface import Estimation
 from .framed_shots import FramedShots
 from .scales import Scales
-from .strings import Strings, incidence
+from .strings import Strings
 from .survivors import Survivors
 
 

@@ -19,6 +19,7 @@ import numpy as np
 
 from ....core.cache import Cache
 from ....core.pauli import FLIP, PHASE, REFERENCE, is_flipped, is_reference, plain_basis
+from ....core.sparse import incidence
 from ....designs.frames import frame_vectors, frames
 from ....limits import MAX_CIRCUITS
 from ..budget import LEAST_SHOTS, TooFewShots, all_z, equal_shares
@@ -29,7 +30,7 @@ from .filters import DeviceFilters
 from .frame_counts import LEAST_FRAMES, frame_counts
 from .leaks import Leaks
 from .scales import LEAST_SIGNIFICANCE
-from .strings import Strings, incidence, top_mask, z_weights
+from .strings import Strings, top_mask, z_weights
 
 _LEAST_TYPICAL_SQUARE = 1 / 9
 # Without a calibration: 2.5% flips, between the medians of IBM's Heron and Eagle and their tails.

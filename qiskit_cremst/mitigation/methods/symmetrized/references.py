@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ....core.pauli import is_reference
+from ....core.sparse import incidence
 from ....exceptions import Message, MissingSettingError, Remedy
 from ...data import Measurements
 from ...tiling import abridge
 from .filters import DeviceFilters
 from .framed_shots import FramedShots, Lookup
-from .strings import incidence
 from .survivors import Survivors
 
 # A cluster's index, and the weights of its Z strings.

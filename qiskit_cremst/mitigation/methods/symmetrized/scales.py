@@ -22,9 +22,10 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ....core.sparse import incidence
 from .cluster_scales import ClusterScales
 from .references import Combination, References
-from .strings import Strings, incidence, z_weights
+from .strings import Strings, z_weights
 
 # Below this many standard errors, a quotient is too far from Gaussian for an error bar.
 LEAST_SIGNIFICANCE = 4

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Collection, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
-import scipy
 
 from ....core.local_operators import NATURAL_BASIS, PROJECTOR_LETTERS, Term
 from ....core.pauli import FLIP, kron_rows
+from ....core.sparse import incidence, sparse
 from ...observables import Sums
 from ...tiling import Tiling
 
@@ -97,19 +96,6 @@ def z_weights(letters: str) -> np.ndarray:
 def top_mask(letters: str) -> int:
     """The longest Z string in a factor."""
     return sum(1 << place for place, letter in enumerate(letters) if letter != "I")
-
-
-def sparse(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
-    """A sparse matrix from its entries, of which repeated ones add up."""
-    places = np.asarray(rows, np.intp), np.asarray(columns, np.intp)
-    return scipy.sparse.csr_array((np.asarray(values, float), places), shape)
-
-
-def incidence(lists: Collection[Any], width: int) -> Any:
-    """A sparse matrix whose row k is 1 in the columns ``lists[k]``."""
-    columns = np.fromiter(itertools.chain.from_iterable(lists), np.intp)
-    rows = np.repeat(np.arange(len(lists)), np.fromiter(map(len, lists), np.intp))
-    return sparse(np.ones(len(rows)), rows, columns, (len(lists), width))
 
 
 def _expanded(term: Term) -> Iterator[tuple[Term, float]]:

@@ -13,9 +13,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from ....core.pauli import digits
+from ....core.sparse import incidence
 from .filters import DeviceFilters
 from .leaks import ONE_QUBIT_WEIGHT, STEP, Leaks
-from .strings import Strings, incidence, top_mask
+from .strings import Strings, top_mask
 
 FAR_WEIGHT = ONE_QUBIT_WEIGHT * STEP**4
 # Heavy-hex graphs have degree 3, and square ones 4. More would only multiply the paths.
