@@ -6,14 +6,14 @@ The public API is what this module, `designs`, `exceptions`, `plots` and `simula
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .calibration.drift import ClusterDrift, DriftReport
+from .calibration.drift.check import ClusterDrift, DriftReport
+from .calibration.measuring.protocol import calibrate, preview_calibration, submit_calibration
 from .calibration.options import CalibrationOptions
 from .calibration.preparation_errors import preparation_errors_from_counts
-from .calibration.protocol import calibrate, preview_calibration, submit_calibration
 from .calibration.record import Link
 from .calibration.result import Calibration
-from .execution.workload import Workload
-from .formats.count_files import CountsFile, read_counts
+from .execution.jobs.workload import Workload
+from .formats.counts.files import CountsFile, read_counts
 from .formats.mthree_file import read_mthree_calibration
 from .mitigation.data import PauliData
 from .mitigation.distributions.distribution import Distribution, mitigate_counts

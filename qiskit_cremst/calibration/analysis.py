@@ -19,10 +19,11 @@ from ..arguments import check_qubits
 from ..core.labels import parse_preparations
 from ..core.shots import ShotTable
 from ..exceptions import ExecutionError, StaleCalibrationWarning, warn
-from ..formats.counts import shot_table
+from ..formats.counts.bits import shot_table
 from .crosstalk.dendrogram import plot_dendrogram
 from .crosstalk.survey import Survey
 from .fitting import fit_record
+from .measuring.repeated_readout import READINGS
 from .options import (
     DESIGN_OPTIONS,
     MEASURE,
@@ -38,7 +39,6 @@ from .preparation_errors import (
     with_preparation_errors,
 )
 from .record import Origin
-from .repeated_readout import READINGS
 from .result import Calibration, announce
 
 _DEFAULTS = options_without(CalibrationOptions(), DESIGN_OPTIONS)

@@ -17,14 +17,14 @@ from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, Experimen
 from ..arguments import check_qubits
 from ..core.labels import format_labels
 from ..core.pauli import PREPARATION_LETTERS
-from ..execution.circuits import preparation_circuits
-from ..execution.device import Device
-from ..execution.jobs import run_circuits
-from ..execution.reading import with_width
-from ..execution.splitting import MAX_EXECUTIONS
-from ..execution.workload import check_shots
-from .design import repeated_rows, repeated_weights
-from .repeated_readout import check_repeated_readout, repeated_circuits
+from ..execution.circuits.rotations import preparation_circuits
+from ..execution.devices.device import Device
+from ..execution.jobs.jobs import run_circuits
+from ..execution.jobs.reading import with_width
+from ..execution.jobs.splitting import MAX_EXECUTIONS
+from ..execution.jobs.workload import check_shots
+from .measuring.design import repeated_rows, repeated_weights
+from .measuring.repeated_readout import check_repeated_readout, repeated_circuits
 
 
 class ReadoutExperiment(BaseExperiment):

@@ -11,7 +11,7 @@ from qiskit.providers import Backend
 
 from .analysis import DetectorTomographyAnalysis, RepeatedReadoutAnalysis
 from .base_experiment import ReadoutExperiment
-from .design import cluster_rows, survey_rows
+from .measuring.design import cluster_rows, survey_rows
 from .options import (
     CalibrationOptions,
     GivenErrors,

@@ -21,7 +21,7 @@ from ..arguments import check_count, check_qubits
 from ..core.labels import parse_preparations
 from ..core.shots import ShotTable
 from ..exceptions import CalibrationWarning, Message, Remedy, warn
-from ..formats.counts import shot_table
+from ..formats.counts.bits import shot_table
 from .options import ERRORS_OPTION, GivenErrors
 from .record import Record
 from .tomography.refit import contradicts, fit_warm

@@ -16,19 +16,19 @@ from ..arguments import Seed, check_qubits
 from ..core.labels import parse_preparations
 from ..core.shots import ShotTable
 from ..exceptions import CalibrationWarning, warn
-from ..execution.device import Device
-from ..execution.workload import Workload, workload
+from ..execution.devices.device import Device
+from ..execution.jobs.workload import Workload, workload
 from ..formats.archive import FilePath
-from ..formats.counts import shot_table
+from ..formats.counts.bits import shot_table
 from ..model import ReadoutModel
 from . import file_format
-from .design import Stage
-from .drift import DEFAULT_TOLERANCE, DriftReport, drift_report, run_check
+from .drift.check import DEFAULT_TOLERANCE, DriftReport, drift_report, run_check
+from .drift.refresh import fit_refresh, refresh_stage, run_refresh
 from .lindblad import twirled_map
+from .measuring.design import Stage
+from .measuring.stages import Measured, fit_checkpoint, fit_stages
 from .options import DESIGN_OPTIONS, options_without, parse_options
 from .record import Link, Origin, Record
-from .refresh import fit_refresh, refresh_stage, run_refresh
-from .stages import Measured, fit_checkpoint, fit_stages
 from .summary import as_html, as_text
 
 

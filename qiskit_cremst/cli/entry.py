@@ -13,7 +13,7 @@ from qiskit.exceptions import QiskitError
 from ..calibration.summary import printable
 from ..exceptions import AnalysisError, ExecutionError
 from ..version import __version__
-from . import calibrate, demo, distribution, estimate, mitigate, plan, refresh, show
+from .commands import calibrate, demo, distribution, estimate, mitigate, plan, refresh, show
 from .messages import UsageError, report_error, reported_warnings
 
 _COMMANDS = {

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..calibration.result import Calibration
-from ..formats.count_files import CountsFile, has_bases, read_counts
+from ..formats.counts.files import CountsFile, has_bases, read_counts
 from ..formats.mthree_file import read_mthree_calibration
 from ..mitigation.data import PauliData
 from ..model import ReadoutModel

@@ -6,7 +6,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.providers import BackendV2
 from qiskit.transpiler import TranspilerError
 
-from ..execution.user_circuit import open_ended
+from ..execution.circuits.user_circuit import open_ended
 from ..mitigation.data import final_places
 from ..mitigation.tiling import abridge
 from .messages import report

@@ -10,8 +10,8 @@ from pathlib import Path
 from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 
-from ..execution.device import Device
-from ..execution.workload import affordable_shots
+from ..execution.devices.device import Device
+from ..execution.jobs.workload import affordable_shots
 from ..formats.circuit_files import read_circuit
 from ..limits import MAX_RUN_SHOTS
 from ..mitigation.data import final_places

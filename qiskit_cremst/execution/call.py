@@ -9,16 +9,16 @@ from qiskit import QuantumCircuit
 
 from ..core.shots import ShotTable
 from ..exceptions import ExecutionError, Message, Remedy
-from .checkpoint import Checkpoint
-from .device import Device
-from .reading import with_width
-from .rescue import Folder
-from .rows import CircuitRows, Rows
-from .run import Run
-from .run_names import RunNames, stem_of_circuits
-from .sweep import Sweep
-from .sweep_rows import SweepRows
-from .workload import check_shots, common_shots
+from .checkpoints.checkpoint import Checkpoint
+from .checkpoints.rescue import Folder
+from .checkpoints.run_names import RunNames, stem_of_circuits
+from .circuits.sweep import Sweep
+from .devices.device import Device
+from .jobs.reading import with_width
+from .jobs.rows import CircuitRows, Rows
+from .jobs.run import Run
+from .jobs.sweep_rows import SweepRows
+from .jobs.workload import check_shots, common_shots
 
 RunMore = Callable[[Sequence[Sweep]], list[ShotTable]]
 

@@ -15,14 +15,14 @@ from ..core.cache import Cache
 from ..core.shots import ShotTable
 from ..formats.archive import FilePath
 from .call import Call, RunMore
-from .circuits import Rotations
-from .device import Device
-from .rescue import Folder
-from .run_names import RunNames
+from .checkpoints.rescue import Folder
+from .checkpoints.run_names import RunNames
+from .circuits.rotations import Rotations
+from .circuits.sweep import Sweep
+from .devices.device import Device
+from .jobs.sweep_rows import SweepRows
+from .jobs.workload import Workload
 from .series_job import LocalJob, RemoteJob, SeriesJob
-from .sweep import Sweep
-from .sweep_rows import SweepRows
-from .workload import Workload
 
 _Result = TypeVar("_Result")
 

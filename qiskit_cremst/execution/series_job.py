@@ -14,7 +14,7 @@ from qiskit.providers.jobstatus import JOB_FINAL_STATES
 
 from ..core.shots import ShotTable
 from .call import Call, Round, RunMore
-from .service import status_of
+from .devices.service import status_of
 
 _Result = TypeVar("_Result")
 _Finish = Callable[[list[ShotTable], RunMore], _Result]

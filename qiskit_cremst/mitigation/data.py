@@ -15,7 +15,7 @@ from ..core.labels import format_labels, parse_bases
 from ..core.pauli import BASIS_LETTERS, PHASE, REFERENCE, SETTING_LETTERS, is_reference
 from ..core.shots import ShotTable
 from ..exceptions import FileFormatError
-from ..execution.checkpoint import Checkpoint
+from ..execution.checkpoints.checkpoint import Checkpoint
 from ..formats.archive import (
     FilePath,
     read_archive,
@@ -23,7 +23,7 @@ from ..formats.archive import (
     table_to_arrays,
     write_archive,
 )
-from ..formats.counts import shot_table
+from ..formats.counts.bits import shot_table
 
 _KIND = "pauli data"
 # The letters that the bases may have in each version of the file. The rest of it is the same.

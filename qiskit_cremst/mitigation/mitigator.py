@@ -9,7 +9,7 @@ import numpy as np
 from qiskit.quantum_info import DensityMatrix
 
 from ..arguments import Seed, check_choice, check_count, check_qubits
-from ..calibration.drift import warn_if_foreign
+from ..calibration.drift.check import warn_if_foreign
 from ..calibration.result import Calibration
 from ..limits import MAX_OBSERVABLES, MAX_SHOTS
 from ..model import ReadoutModel

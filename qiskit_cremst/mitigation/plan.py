@@ -12,18 +12,18 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from ..arguments import Seed
-from ..calibration.drift import warn_if_foreign
+from ..calibration.drift.check import warn_if_foreign
 from ..core.labels import format_labels
 from ..core.pauli import SETTING_LETTERS
-from ..execution.checkpoint import Checkpoint
-from ..execution.circuits import setting_circuits
-from ..execution.device import Device
-from ..execution.rescue import rescue_folder
-from ..execution.rows import check_bound
-from ..execution.run import Run
-from ..execution.sweep import Sweep
-from ..execution.sweep_rows import SweepRows
-from ..execution.workload import Workload
+from ..execution.checkpoints.checkpoint import Checkpoint
+from ..execution.checkpoints.rescue import rescue_folder
+from ..execution.circuits.rotations import setting_circuits
+from ..execution.circuits.sweep import Sweep
+from ..execution.devices.device import Device
+from ..execution.jobs.rows import check_bound
+from ..execution.jobs.run import Run
+from ..execution.jobs.sweep_rows import SweepRows
+from ..execution.jobs.workload import Workload
 from ..formats.archive import FilePath
 from .data import RUN_NAME, PauliData, Source, check_layout, unmapped_width
 from .methods.interface import Design

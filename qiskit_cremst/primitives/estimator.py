@@ -12,13 +12,13 @@ from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPu
 from qiskit.providers import BackendV2
 
 from ..arguments import Seed, check_count
-from ..calibration.drift import warn_if_foreign
+from ..calibration.drift.check import warn_if_foreign
 from ..calibration.result import Calibration
 from ..core.cache import Cache
 from ..core.shots import ShotTable
-from ..execution.device import Device
+from ..execution.devices.device import Device
+from ..execution.jobs.workload import Workload
 from ..execution.series import RunMore, Series
-from ..execution.workload import Workload
 from ..formats.archive import FilePath
 from ..limits import MAX_SHOTS
 from ..mitigation.methods.budget import TooFewShots

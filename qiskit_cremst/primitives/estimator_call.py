@@ -12,8 +12,8 @@ from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from ..core.pauli import is_reference
 from ..core.shots import ShotTable
 from ..exceptions import Message, ObservableList, PrecisionWarning, warn
+from ..execution.circuits.sweep import Sweep
 from ..execution.series import RunMore
-from ..execution.sweep import Sweep
 from ..mitigation.data import Measurements
 from ..mitigation.methods.budget import equal_shares
 from ..mitigation.methods.interface import Design, Estimation, Method

@@ -16,15 +16,15 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.providers import BackendV2
 
 from ..arguments import Seed, at_most, check_count, check_parameter_sets
-from ..calibration.drift import warn_if_foreign
+from ..calibration.drift.check import warn_if_foreign
 from ..calibration.result import Calibration
 from ..core.shots import ShotTable
 from ..execution.call import RunMore
-from ..execution.device import Device
-from ..execution.options import option
+from ..execution.circuits.sweep import Sweep
+from ..execution.devices.device import Device
+from ..execution.devices.options import option
+from ..execution.jobs.workload import Workload
 from ..execution.series import Series
-from ..execution.sweep import Sweep
-from ..execution.workload import Workload
 from ..formats.archive import FilePath
 from ..limits import MAX_CIRCUITS, MAX_PARAMETER_SETS, MAX_RESTORED_SHOTS, MAX_RUN_SHOTS
 from ..mitigation.distributions.readout import warn_of_blindness, warn_of_gaps

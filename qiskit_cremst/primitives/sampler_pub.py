@@ -14,8 +14,8 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from ..arguments import check_choice
 from ..core.shots import ShotTable
-from ..execution.sweep import Sweep
-from ..execution.user_circuit import KEEP_MEASUREMENTS, mid_circuit_clbits
+from ..execution.circuits.sweep import Sweep
+from ..execution.circuits.user_circuit import KEEP_MEASUREMENTS, mid_circuit_clbits
 from ..limits import MAX_CLBITS
 from ..mitigation.distributions.columns import FINAL, RAW, Column, Wiring
 from ..mitigation.distributions.distribution import bit_array, check_size, parse_outcome, shots_of

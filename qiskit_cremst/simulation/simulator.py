@@ -20,7 +20,7 @@ from qiskit_aer import AerJob, AerSimulator
 
 from ..arguments import check_choice, check_count
 from ..exceptions import ExecutionError
-from ..execution.options import configured
+from ..execution.devices.options import configured
 from ..model import ReadoutModel
 from . import aer_circuits
 from .aer_noise import AerNoise

@@ -25,7 +25,7 @@ from qiskit_cremst.calibration import analysis
 from qiskit_cremst.core.labels import format_labels
 from qiskit_cremst.core.pauli import PREPARATION_LETTERS
 from qiskit_cremst.exceptions import ExecutionError
-from qiskit_cremst.execution import providers
+from qiskit_cremst.execution.devices import providers
 from qiskit_cremst.simulation import BlockSampler, ReadoutSimulator, coherent_povm, flip_povm
 
 from ..execution.test_providers import Ions

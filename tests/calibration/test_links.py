@@ -8,10 +8,10 @@ from qiskit_cremst import ReadoutModel
 from qiskit_cremst.calibration.crosstalk.covariances import significance
 from qiskit_cremst.calibration.crosstalk.links import Crosstalk, find_edges
 from qiskit_cremst.calibration.crosstalk.pair_tallies import PairTallies
-from qiskit_cremst.calibration.design import survey_rows
+from qiskit_cremst.calibration.measuring.design import survey_rows
 from qiskit_cremst.core.labels import format_labels, parse_preparations
 from qiskit_cremst.core.pauli import PREPARATION_LETTERS
-from qiskit_cremst.formats.counts import shot_table
+from qiskit_cremst.formats.counts.bits import shot_table
 from qiskit_cremst.simulation import coherent_povm, flip_povm
 
 from ..reference import calibration_counts, calibration_of, labels

@@ -12,7 +12,7 @@ from qiskit_cremst.calibration.crosstalk.clustering import cut_tree, linkage_tre
 from qiskit_cremst.calibration.crosstalk.coefficients import directed_coefficients
 from qiskit_cremst.calibration.crosstalk.pair_tallies import PairTallies
 from qiskit_cremst.core.pauli import to_pauli
-from qiskit_cremst.formats.counts import shot_table
+from qiskit_cremst.formats.counts.bits import shot_table
 from qiskit_cremst.simulation import iswap_povm, joint_flip_povm, random_povm
 
 from ..reference import calibration_of

@@ -13,7 +13,7 @@ from qiskit_cremst.calibration.crosstalk.partition import Partitioner, linked_pa
 from qiskit_cremst.calibration.crosstalk.survey import Survey
 from qiskit_cremst.calibration.options import CalibrationOptions
 from qiskit_cremst.core.labels import parse_preparations
-from qiskit_cremst.formats.counts import shot_table
+from qiskit_cremst.formats.counts.bits import shot_table
 from qiskit_cremst.simulation import BlockSampler, flip_povm, joint_flip_povm
 
 from .flipping import calibration_from, outcome_chances, shuffled

@@ -7,9 +7,9 @@ import pytest
 from qiskit.quantum_info import DensityMatrix
 
 from qiskit_cremst import Calibration, Mitigator, ReadoutModel, calibrate
-from qiskit_cremst.calibration.refresh import refresh_stage
+from qiskit_cremst.calibration.drift.refresh import refresh_stage
 from qiskit_cremst.exceptions import CalibrationWarning, StaleCalibrationWarning
-from qiskit_cremst.execution.device import Device
+from qiskit_cremst.execution.devices.device import Device
 from qiskit_cremst.simulation import BlockSampler, Crosstalk, flip_povm, joint_flip_povm
 
 from ..execution.support import RemoteSampler, Service

@@ -20,9 +20,9 @@ from qiskit_cremst import (
     preview_calibration,
     submit_calibration,
 )
-from qiskit_cremst.calibration import protocol
+from qiskit_cremst.calibration.measuring import protocol
 from qiskit_cremst.exceptions import AnalysisError, ExecutionError, StaleCalibrationWarning
-from qiskit_cremst.execution.checkpoint import Checkpoint
+from qiskit_cremst.execution.checkpoints.checkpoint import Checkpoint
 from qiskit_cremst.simulation import (
     BlockSampler,
     ReadoutSimulator,

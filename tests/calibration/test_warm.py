@@ -21,7 +21,7 @@ from qiskit_cremst import (
     preview_calibration,
     submit_calibration,
 )
-from qiskit_cremst.calibration import protocol
+from qiskit_cremst.calibration.measuring import protocol
 from qiskit_cremst.exceptions import AnalysisError, CalibrationWarning
 from qiskit_cremst.simulation import BlockSampler, coherent_povm, flip_povm, random_povm
 

@@ -146,7 +146,7 @@ def test_a_calibration_survives_the_loss_of_its_folder(cremst, monkeypatch, cali
         return calibration
 
     Path("folder").mkdir()
-    monkeypatch.setattr("qiskit_cremst.cli.calibrate.calibrate", measure)
+    monkeypatch.setattr("qiskit_cremst.cli.commands.calibrate.calibrate", measure)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     code, _, err = cremst(f"{PAID} -o folder/a.cal")
     assert code == 1
@@ -156,7 +156,9 @@ def test_a_calibration_survives_the_loss_of_its_folder(cremst, monkeypatch, cali
 def test_ctrl_c_tells_how_to_resume(cremst, monkeypatch):
     interrupt = KeyboardInterrupt()
     interrupt.add_note(Message("Resume with ", Remedy.argument("checkpoint", "kept here"), "."))
-    monkeypatch.setattr("qiskit_cremst.cli.calibrate.calibrate", Mock(side_effect=interrupt))
+    monkeypatch.setattr(
+        "qiskit_cremst.cli.commands.calibrate.calibrate", Mock(side_effect=interrupt)
+    )
     message = "cremst: interrupted. Resume with --checkpoint 'kept here'.\n"
     assert cremst(f"{PAID} -o a.cal") == (130, "", message)
     assert not Path("a.cal").exists()

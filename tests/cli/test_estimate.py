@@ -86,7 +86,9 @@ def test_a_checkpoint_and_saved_data_give_the_same_values(cremst, monkeypatch):
 
 
 def test_paid_shots_survive_a_failed_analysis(cremst, monkeypatch, tmp_path):
-    monkeypatch.setattr("qiskit_cremst.cli.estimate.compare", Mock(side_effect=MemoryError))
+    monkeypatch.setattr(
+        "qiskit_cremst.cli.commands.estimate.compare", Mock(side_effect=MemoryError)
+    )
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     kept = cremst(PAID).err.partition("saved as ")[2].rstrip(".\n")
     assert PauliData.load(kept).qubits == (5, 7)

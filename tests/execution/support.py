@@ -5,8 +5,8 @@ from collections import Counter
 from qiskit.primitives import BaseSamplerV2, StatevectorSampler
 
 from qiskit_cremst.core.labels import parse_preparations
-from qiskit_cremst.execution.checkpoint import Checkpoint
-from qiskit_cremst.execution.circuits import preparation_circuits
+from qiskit_cremst.execution.checkpoints.checkpoint import Checkpoint
+from qiskit_cremst.execution.circuits.rotations import preparation_circuits
 
 QUBITS = (6, 2, 5)
 LABELS = ("001", "011", "100", "110")

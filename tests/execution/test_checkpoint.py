@@ -12,11 +12,11 @@ from qiskit.circuit.library import PauliEvolutionGate, SGate
 from qiskit.quantum_info import Clifford, SparsePauliOp, random_unitary
 
 from qiskit_cremst.exceptions import FileFormatError
-from qiskit_cremst.execution.checkpoint import Checkpoint
-from qiskit_cremst.execution.device import Device
-from qiskit_cremst.execution.fingerprint import fingerprint
-from qiskit_cremst.execution.jobs import run_circuits
-from qiskit_cremst.formats.counts import shot_table
+from qiskit_cremst.execution.checkpoints.checkpoint import Checkpoint
+from qiskit_cremst.execution.circuits.fingerprint import fingerprint
+from qiskit_cremst.execution.devices.device import Device
+from qiskit_cremst.execution.jobs.jobs import run_circuits
+from qiskit_cremst.formats.counts.bits import shot_table
 
 from .support import (
     EXPECTED,

@@ -13,9 +13,9 @@ from qiskit_aer import AerSimulator
 from qiskit_experiments.framework import BaseExperiment, CompositeAnalysis, ParallelExperiment
 
 from qiskit_cremst.core.labels import parse_bases
-from qiskit_cremst.execution.circuits import setting_circuits
-from qiskit_cremst.execution.user_circuit import KEEP_MEASUREMENTS, final_measurements
-from qiskit_cremst.formats.counts import shot_table
+from qiskit_cremst.execution.circuits.rotations import setting_circuits
+from qiskit_cremst.execution.circuits.user_circuit import KEEP_MEASUREMENTS, final_measurements
+from qiskit_cremst.formats.counts.bits import shot_table
 
 from .support import QUBITS, as_counts, prepare
 

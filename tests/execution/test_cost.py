@@ -14,8 +14,8 @@ from qiskit_cremst import (
     preview_calibration,
     submit_calibration,
 )
-from qiskit_cremst.execution import device
-from qiskit_cremst.execution.durations import duration
+from qiskit_cremst.execution.circuits.durations import duration
+from qiskit_cremst.execution.devices import device
 
 from .entry_points import (
     ALL,

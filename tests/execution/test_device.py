@@ -15,10 +15,10 @@ from qiskit_ibm_runtime.fake_provider import FakePerth, FakeSherbrooke
 
 from qiskit_cremst.core.labels import parse_bases
 from qiskit_cremst.exceptions import ExecutionError
-from qiskit_cremst.execution.circuits import setting_circuits
-from qiskit_cremst.execution.device import Device
-from qiskit_cremst.execution.jobs import run_circuits
-from qiskit_cremst.execution.workload import workload
+from qiskit_cremst.execution.circuits.rotations import setting_circuits
+from qiskit_cremst.execution.devices.device import Device
+from qiskit_cremst.execution.jobs.jobs import run_circuits
+from qiskit_cremst.execution.jobs.workload import workload
 
 from .stand_in import SAMPLERS, StandIn
 from .support import (

@@ -8,11 +8,11 @@ from qiskit.primitives import StatevectorSampler
 
 from qiskit_cremst.core import progress
 from qiskit_cremst.exceptions import ExecutionError
-from qiskit_cremst.execution.checkpoint import Checkpoint
-from qiskit_cremst.execution.device import Device
-from qiskit_cremst.execution.jobs import run_circuits, submit_circuits
-from qiskit_cremst.execution.rescue import rescue_folder
-from qiskit_cremst.execution.workload import Workload, workload
+from qiskit_cremst.execution.checkpoints.checkpoint import Checkpoint
+from qiskit_cremst.execution.checkpoints.rescue import rescue_folder
+from qiskit_cremst.execution.devices.device import Device
+from qiskit_cremst.execution.jobs.jobs import run_circuits, submit_circuits
+from qiskit_cremst.execution.jobs.workload import Workload, workload
 
 from .support import (
     EXPECTED,

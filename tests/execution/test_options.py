@@ -4,7 +4,7 @@ import pytest
 from qiskit.primitives import BackendSamplerV2
 from qiskit_ibm_runtime import SamplerV2
 
-from qiskit_cremst.execution.device import Device
+from qiskit_cremst.execution.devices.device import Device
 
 from .entry_points import ALL, MANILA, PRIMITIVES, SHOTS, Calibrating, Planning
 from .stand_in import SAMPLERS, StandIn

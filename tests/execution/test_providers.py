@@ -17,9 +17,9 @@ from qiskit_aer import AerSimulator
 
 from qiskit_cremst import MitigatedEstimator, MitigatedSampler, Mitigator, ReadoutModel, calibrate
 from qiskit_cremst.exceptions import ExecutionError
-from qiskit_cremst.execution import providers
-from qiskit_cremst.execution.device import Device
-from qiskit_cremst.execution.jobs import run_circuits
+from qiskit_cremst.execution.devices import providers
+from qiskit_cremst.execution.devices.device import Device
+from qiskit_cremst.execution.jobs.jobs import run_circuits
 
 from .support import EXPECTED, SHOTS, as_counts, checkpoint_in, prepare
 

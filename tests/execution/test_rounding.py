@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qiskit_cremst.execution.rounding import in_common_unit
-from qiskit_cremst.execution.splitting import JobLimits, split
+from qiskit_cremst.execution.jobs.rounding import in_common_unit
+from qiskit_cremst.execution.jobs.splitting import JobLimits, split
 
 IBM = JobLimits(max_shots=100_000, equal_shots=True, repeat_circuits=True, templates=True)
 IONS = JobLimits(max_circuits=50, max_shots=2000, equal_shots=True, repeat_circuits=True)

@@ -15,9 +15,9 @@ from qiskit.providers import JobStatus
 from qiskit_ibm_runtime import SamplerV2
 
 from qiskit_cremst.exceptions import ExecutionError
-from qiskit_cremst.execution.device import Device
+from qiskit_cremst.execution.circuits.sweep import Sweep
+from qiskit_cremst.execution.devices.device import Device
 from qiskit_cremst.execution.series import Series
-from qiskit_cremst.execution.sweep import Sweep
 from qiskit_cremst.simulation import BlockSampler
 
 from .entry_points import MANILA, MODEL, PRIMITIVES, Sampling

@@ -9,7 +9,7 @@ from qiskit_ibm_runtime import Batch, RuntimeJobV2, SamplerV2
 
 from qiskit_cremst import PauliData, submit_calibration
 from qiskit_cremst.exceptions import ExecutionError
-from qiskit_cremst.execution.service import RATE_LIMIT_WAITS
+from qiskit_cremst.execution.devices.service import RATE_LIMIT_WAITS
 
 from .entry_points import ALL, MANILA, PRIMITIVES, QUBITS, SHOTS, Estimating, Planning, state
 from .stand_in import SAMPLERS, StandIn
@@ -21,7 +21,9 @@ pytestmark = pytest.mark.usefixtures("temporary_root")
 def waits(monkeypatch):
     """The pauses for the rate limit, which take no time."""
     taken = []
-    monkeypatch.setattr("qiskit_cremst.execution.service.time", mock.Mock(sleep=taken.append))
+    monkeypatch.setattr(
+        "qiskit_cremst.execution.devices.service.time", mock.Mock(sleep=taken.append)
+    )
     return taken
 
 

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from qiskit_cremst.execution.splitting import JobLimits, join, split
-from qiskit_cremst.formats.counts import shot_table
+from qiskit_cremst.execution.jobs.splitting import JobLimits, join, split
+from qiskit_cremst.formats.counts.bits import shot_table
 
 from .support import as_counts
 

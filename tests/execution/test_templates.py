@@ -9,12 +9,12 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import Operator
 
 from qiskit_cremst.core.pauli import REFERENCE, SETTING_ROTATIONS
-from qiskit_cremst.execution import shortcuts
-from qiskit_cremst.execution.circuits import setting_circuits
-from qiskit_cremst.execution.device import Device
+from qiskit_cremst.execution.circuits import shortcuts
+from qiskit_cremst.execution.circuits.rotations import setting_circuits
+from qiskit_cremst.execution.circuits.sweep import Sweep
+from qiskit_cremst.execution.devices.device import Device
+from qiskit_cremst.execution.jobs.sweep_rows import SweepRows
 from qiskit_cremst.execution.series import Series
-from qiskit_cremst.execution.sweep import Sweep
-from qiskit_cremst.execution.sweep_rows import SweepRows
 
 from .entry_points import MANILA, QUBITS
 from .stand_in import SAMPLERS, StandIn

@@ -15,7 +15,7 @@ from qiskit_cremst.formats.archive import (
     table_to_arrays,
     write_archive,
 )
-from qiskit_cremst.formats.counts import shot_table
+from qiskit_cremst.formats.counts.bits import shot_table
 
 from ..execution.support import EXPECTED, as_counts
 

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qiskit_cremst.exceptions import FileFormatError
-from qiskit_cremst.formats import count_files
-from qiskit_cremst.formats.count_files import CountsFile, read_counts
+from qiskit_cremst.formats.counts import files as count_files
+from qiskit_cremst.formats.counts.files import CountsFile, read_counts
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 LONG = (SAMPLES / "counts_long.csv").read_text()

@@ -10,8 +10,8 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
 from qiskit_cremst.core.labels import parse_bases
-from qiskit_cremst.execution.circuits import setting_circuits
-from qiskit_cremst.formats.counts import shot_table
+from qiskit_cremst.execution.circuits.rotations import setting_circuits
+from qiskit_cremst.formats.counts.bits import shot_table
 
 from ..execution.support import as_counts
 

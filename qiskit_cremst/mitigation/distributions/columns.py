@@ -12,7 +12,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Clbit, Qubit
 
 from ...arguments import at_most, check_qubits
-from ...execution.user_circuit import classical_wires, final_measurements
+from ...execution.circuits.user_circuit import classical_wires, final_measurements
 from ...limits import MAX_CLBITS
 
 FINAL = -1

@@ -1,0 +1,1 @@
+"""A calibration, some time later: checking it, and refreshing its rates."""

@@ -1,0 +1,208 @@
+r"""Today's rates for a calibration's clusters, from basis states alone.
+
+A basis state x shows only the diagonal of a POVM, which is the assignment matrix A. So a refresh is
+
+.. math::
+    M'_y = M_y + \sum_x (A'_{y x} - A_{y x})\, |x\rangle\langle x|,
+
+with A' fitted to the new counts alone. The coherent part changes only if M' would not be positive.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import numpy as np
+
+from ...core.labels import format_labels
+from ...core.pauli import PREPARATION_LETTERS
+from ...core.progress import track
+from ...core.shots import ShotTable
+from ...exceptions import CalibrationWarning, warn
+from ...execution.checkpoints.checkpoint import Checkpoint
+from ...execution.checkpoints.rescue import rescue_folder
+from ...execution.circuits.rotations import preparation_circuits
+from ...execution.devices.device import Device
+from ...execution.jobs.jobs import run_circuits
+from ...formats.archive import FilePath
+from .. import fitting
+from ..crosstalk.links import find_edges
+from ..crosstalk.pair_tallies import PairTallies
+from ..measuring.budget import Budget, DefaultShots
+from ..measuring.design import Stage, even_stage, shuffled_rows
+from ..measuring.stages import stored_stage
+from ..preparation_errors import conflict_warnings
+from ..record import Link, Origin, Record, Refresh
+from ..tomography.fit import ClusterTally, tally_clusters
+from ..tomography.misfit import has_fallen_apart
+from ..tomography.refit import contradicts, fit_rates
+from .check import DEFAULT_TOLERANCE, unknown_links, warn_if_foreign, was_rotated
+
+_RUN_NAME = "refresh"
+# On ibm_perth this few shots remove most of the error of drift; see benchmarks/refresh.py.
+_DEFAULT_SHARE = 1 / 20
+# With fewer by default, a flip rate of 2% would be off by more than a drift worth refreshing.
+_LEAST_DEFAULT_SHOTS = 2_000
+# With 2^6 circuits, the source of new crosstalk stands out among a thousand qubits.
+_ROW_BITS = 6
+_LINKS_NAMED = 6
+
+
+def refresh_stage(
+    record: Record,
+    device: Device,
+    shots: int | None,
+    qpu_seconds: float | None,
+    resumed: Checkpoint | None = None,
+) -> tuple[Stage, Budget]:
+    """Every cluster's basis states, in a random order, so that drift does not follow a qubit."""
+    device.check_qubits(record.qubits)
+    rng = np.random.default_rng(2)
+    codes = rng.permutation(shuffled_rows(record.columns, 2, _ROW_BITS, rng))
+    if shots is None:
+        usual = int(_DEFAULT_SHARE * _history(record).first_shots)
+        shots = DefaultShots(max(usual, _LEAST_DEFAULT_SHOTS))
+    budget = Budget.of(shots, qpu_seconds, device, resumed=resumed)
+    budget.check(len(codes))
+    return even_stage(codes, budget.shots) if resumed is None else stored_stage(resumed), budget
+
+
+def run_refresh(
+    record: Record,
+    device: Device,
+    shots: int | None,
+    qpu_seconds: float | None,
+    *,
+    checkpoint: FilePath | None,
+    progress: bool,
+) -> Record:
+    """Measure and fit a refresh, or resume the one in the checkpoint."""
+    resumed = None if checkpoint is None else Checkpoint.open(checkpoint, _RUN_NAME)
+    if resumed is not None and record.refresh and resumed.created <= record.origin.created:
+        raise ValueError(
+            f"The checkpoint {resumed.folder} holds an earlier refresh, whose rates are no newer "
+            "than this calibration's. Use a new folder for each refresh."
+        )
+    stage, budget = refresh_stage(record, device, shots, qpu_seconds, resumed)
+    warn_if_foreign(record, device.name, device.rep_delay)
+    circuits = preparation_circuits(stage.codes, record.qubits, device.target)
+    with rescue_folder(checkpoint, device) as folder:
+        kept = None
+        if folder is not None:
+            kept = Checkpoint(
+                folder,
+                _RUN_NAME,
+                labels=format_labels(stage.codes, PREPARATION_LETTERS),
+                shots=stage.shots,
+                qubits=record.qubits,
+                device_name=device.name,
+                extra=budget.as_extra()
+                | {"rep_delay": device.rep_delay, "clusters": record.model.clusters},
+            )
+        started = datetime.now(UTC) if kept is None else kept.created
+        table = run_circuits(
+            circuits,
+            stage.shots,
+            len(record.qubits),
+            device,
+            checkpoint=kept,
+            progress=progress,
+            description="Refresh",
+        )
+        fresh = fit_refresh(record, table, stage.codes, progress=progress)
+    before = record.origin
+    name, rep_delay = device.name or before.backend_name, device.rep_delay or before.rep_delay
+    return replace(fresh, origin=Origin(name, rep_delay, started, before.options))
+
+
+def fit_refresh(record: Record, table: ShotTable, codes: np.ndarray, *, progress: bool) -> Record:
+    """The record with the rates of these counts. What they newly show is raised as warnings."""
+    tallies = _basis_tallies(record, table, codes)
+    jobs = track(
+        zip(record.uncertainties, tallies, strict=True),
+        total=len(tallies),
+        description="Fitting clusters",
+        enabled=progress,
+    )
+    detectors, converged = zip(*(fit_rates(*job) for job in jobs), strict=True)
+    found = unknown_links(record, find_edges(PairTallies.of(table, codes)), DEFAULT_TOLERANCE)
+    latest = {link.qubits: link for link in (*record.links, *found)}
+    links = sorted(latest.values(), key=lambda link: -link.size)
+    history = _history(record)
+    new_pairs = tuple(dict.fromkeys((*history.new_links, *(link.qubits for link in found))))
+    fresh = replace(
+        record.with_detectors(detectors),
+        links=tuple(links),
+        shots=int(table.shots.sum()),
+        origin=replace(record.origin, created=datetime.now(UTC)),
+        refresh=replace(history, new_links=new_pairs),
+    )
+    pairs = zip(record.model.clusters, record.uncertainties, tallies, strict=True)
+    apart = [cluster for cluster, detector, tally in pairs if has_fallen_apart(detector, tally)]
+    news = [
+        *_structure_warnings([link for link in links if link.qubits in new_pairs], apart),
+        *conflict_warnings(list(_too_warm(record, fresh, tallies))),
+        *fitting.fit_warnings(fresh, tallies, converged),
+    ]
+    for note in news:
+        warn(note, CalibrationWarning)
+    first_links = tuple(link for link in links if link.qubits not in new_pairs)
+    return replace(
+        fresh, warnings=(*news, *fitting.link_warnings(replace(fresh, links=first_links)))
+    )
+
+
+def _history(record: Record) -> Refresh:
+    return record.refresh or Refresh(record.origin.created, record.shots, was_rotated(record))
+
+
+def _basis_tallies(record: Record, table: ShotTable, codes: np.ndarray) -> list[ClusterTally]:
+    if codes.max() > 1:
+        raise ValueError(
+            "A refresh takes basis states alone, labelled with 0 and 1. Leave out the other "
+            "circuits, or make a new calibration with Calibration.from_counts."
+        )
+    tallies = tally_clusters(table, codes, record.columns)
+    for cluster, tally in zip(record.model.clusters, tallies, strict=True):
+        if len(tally.preparations) < 2 ** len(cluster):
+            raise ValueError(
+                f"The preparations hold {len(tally.preparations)} of the {2 ** len(cluster)} basis "
+                f"states of the cluster {cluster}. Prepare every combination of 0 and 1 on it."
+            )
+    return tallies
+
+
+def _too_warm(
+    record: Record, fresh: Record, tallies: Sequence[ClusterTally]
+) -> Iterator[tuple[int, ...]]:
+    """The clusters whose new counts contradict the preparation errors that they keep."""
+    for cluster, earlier, warm, tally in zip(
+        record.model.clusters, record.uncertainties, fresh.uncertainties, tallies, strict=True
+    ):
+        if np.any(warm.excited) and contradicts(
+            fit_rates(replace(earlier, excited=0.0), tally)[0], warm
+        ):
+            yield cluster
+
+
+def _structure_warnings(
+    new_links: Sequence[Link], apart: Sequence[tuple[int, ...]]
+) -> Iterator[str]:
+    if new_links:
+        named = ", ".join(
+            f"{link.qubits} (size {link.size:.2g})" for link in new_links[:_LINKS_NAMED]
+        )
+        rest = len(new_links) - _LINKS_NAMED
+        yield (
+            f"The structure has changed: crosstalk between clusters is new or has grown, on {named}"
+            f"{f' and {rest} smaller links' * (rest > 0)}. A refresh keeps the clusters, so it is "
+            "not mitigated, and widens the error bars. Calibrate again."
+        )
+    if apart:
+        yield (
+            f"The structure has changed: the crosstalk within the clusters {apart} has gone from "
+            "the basis states. The rates are right, but the coherent errors may have changed too. "
+            "Calibrate again."
+        )

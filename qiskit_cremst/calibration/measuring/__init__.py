@@ -1,0 +1,1 @@
+"""The calibration on a device: its budget, design and stages."""

@@ -1,0 +1,192 @@
+"""A calibration under way: each stage's design, circuits and checkpoint."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from qiskit import QuantumCircuit
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import BackendV2
+
+from ...arguments import Seed
+from ...core.labels import format_labels
+from ...core.pauli import PREPARATION_LETTERS
+from ...exceptions import AnalysisError, Message, Remedy
+from ...execution.checkpoints.checkpoint import Checkpoint
+from ...execution.circuits.rotations import preparation_circuits
+from ...execution.devices.device import Device
+from ...execution.jobs.workload import Workload, common_shots, workload
+from ...formats.archive import FilePath
+from ..crosstalk.survey import Survey
+from ..options import check_named_qubits, cluster_columns, measuring_options, parse_options
+from ..tomography.fit import coherent_qubits, tally_clusters
+from . import design
+from .budget import Budget
+from .repeated_readout import READINGS, check_repeated_readout, repeated_circuits
+from .stages import STAGE_NAMES, Measured, keep_fit_options, stage_count, stored_stage
+
+# With given clusters, no first stage tells how coherent they are. Most are nearly classical.
+_UNKNOWN_CLASSICAL_FRACTION = 0.75
+
+
+class CalibrationRun:
+    """A calibration under way. All arguments are checked before anything is submitted."""
+
+    def __init__(
+        self,
+        backend: BackendV2 | BaseSamplerV2,
+        qubits: Iterable[int],
+        options: dict[str, Any],
+        *,
+        shots: int,
+        qpu_seconds: float | None,
+        checkpoint: FilePath | None = None,
+        seed: Seed = None,
+        progress: bool = False,
+    ) -> None:
+        self.options = parse_options(options, measuring=True)
+        self.device = Device(backend, seed=seed)
+        self.qubits = self.device.check_qubits(qubits)
+        check_named_qubits(self.options, self.qubits)
+        if self.options.measures_preparation:
+            check_repeated_readout(self.device)
+        resumed = None if checkpoint is None else Checkpoint.open(checkpoint, STAGE_NAMES[0])
+        self.budget = Budget.of(
+            shots, qpu_seconds, self.device, jobs=stage_count(self.options), resumed=resumed
+        )
+        self.progress, self.started = progress, datetime.now(UTC)
+        self.measured: list[Measured] = []
+        self._largest = design.largest_clusters(len(self.qubits), self.options.max_cluster_size)
+        self._first = self._in_common_unit(self._first_stage())
+
+    def preview(self) -> Workload:
+        """All that the run asks for, with the second stage at its largest."""
+        first = workload(self._first.shots, self.device)
+        if stage_count(self.options) == 1:
+            return first
+        rest = self.budget.shots - first.shots
+        extremes = (design.cluster_stage(self._largest, rest, classical) for classical in (0, 1))
+        seconds = [workload(self._in_common_unit(stage).shots, self.device) for stage in extremes]
+        # Other clusters may leave less of the budget unspent.
+        whole = workload([rest], self.device).seconds
+        largest = max(seconds, key=lambda work: work.jobs)
+        time = whole and max(whole, largest.seconds or 0)
+        return first + replace(largest, shots=rest, seconds=time)
+
+    def stages(self, folder: Path | None) -> Iterator[tuple[design.Stage, Checkpoint | None]]:
+        """Each stage with its checkpoint. The caller adds its data before asking for the next."""
+        for index, name in enumerate(STAGE_NAMES[: stage_count(self.options)]):
+            # A resumed run keeps its design, even if this release would choose another.
+            stored = None if folder is None else Checkpoint.open(folder, name)
+            if stored is not None:
+                stage = stored_stage(stored)
+                self.started = min(self.started, stored.created)
+            elif index == 0:
+                stage = self._first
+            else:
+                with self.keeping_data(folder):
+                    stage = self._in_common_unit(self._second_stage())
+            yield stage, None if folder is None else self._checkpoint(folder, name, stage)
+
+    def job(self, stage: design.Stage) -> tuple[list[QuantumCircuit], tuple[int, ...], int, Device]:
+        """The circuits, shots, width and device."""
+        target, repeated = self.device.target, stage.codes[: stage.repeated]
+        circuits = repeated_circuits(repeated, self.qubits, target) if stage.repeated else []
+        circuits += preparation_circuits(stage.codes[stage.repeated :], self.qubits, target)
+        return circuits, stage.shots, self._width(stage), self.device
+
+    def display(self) -> dict[str, Any]:
+        """How the next stage shows its progress."""
+        stage = f"{len(self.measured) + 1} of {stage_count(self.options)}"
+        return {"progress": self.progress, "description": f"Calibration, stage {stage}"}
+
+    @contextmanager
+    def keeping_data(self, folder: Path | None) -> Iterator[None]:
+        """Turn a failure of the analysis into an error that says where the data are."""
+        try:
+            yield
+        except Exception as error:
+            if folder is None:
+                folder = Path(tempfile.mkdtemp(prefix="cremst-"))
+                for name, done in zip(STAGE_NAMES, self.measured, strict=False):
+                    self._checkpoint(folder, name, done.stage).store(done.bits)
+            message = Message(
+                f"The analysis failed ({error!r}). The data are kept in {folder}. Try again with ",
+                Remedy.argument("checkpoint", folder),
+                Remedy(", or pass that folder to Calibration.from_checkpoint.", "."),
+            )
+            raise AnalysisError(message, folder) from error
+
+    def _width(self, stage: design.Stage) -> int:
+        return len(self.qubits) * (READINGS if stage.repeated else 1)
+
+    def _in_common_unit(self, stage: design.Stage) -> design.Stage:
+        return replace(stage, shots=common_shots(stage.shots, self.device))
+
+    def _checkpoint(self, folder: Path, name: str, stage: design.Stage) -> Checkpoint:
+        settings: dict[str, Any] = {
+            "rep_delay": self.device.rep_delay,
+            "options": measuring_options(self.options),
+        }
+        if stage.repeated:
+            settings["repeated"] = stage.repeated
+        checkpoint = Checkpoint(
+            folder,
+            name,
+            labels=format_labels(stage.codes, PREPARATION_LETTERS),
+            shots=stage.shots,
+            qubits=self.qubits,
+            device_name=self.device.name,
+            extra=self.budget.as_extra() | settings,
+            width=self._width(stage),
+        )
+        keep_fit_options(folder, self.options)
+        return checkpoint
+
+    def _first_stage(self) -> design.Stage:
+        if not self.options.measures_preparation:
+            return self._first_tomography(1.0)
+        tomography = self._first_tomography(1 - design.REPEATED_SHARE)
+        self.budget.check(sum(design.repeated_weights(len(self.qubits))) / design.REPEATED_SHARE)
+        return design.with_repeated(tomography, int(design.REPEATED_SHARE * self.budget.shots))
+
+    def _first_tomography(self, available: float) -> design.Stage:
+        """The first stage, if tomography has this share of the budget."""
+        options, width, shots = self.options, len(self.qubits), int(available * self.budget.shots)
+        if options.clusters is not None:
+            clusters = cluster_columns(options.clusters, self.qubits)
+            self.budget.check(sum(map(len, design.cluster_rows(clusters))) / available)
+            return design.cluster_stage(clusters, shots, _UNKNOWN_CLASSICAL_FRACTION)
+        if options.stages == 1 and options.strength < min(options.max_cluster_size, width):
+            raise ValueError(
+                Message(
+                    f"One stage of strength {options.strength} cannot determine clusters of "
+                    f"{options.max_cluster_size}. ",
+                    Remedy(
+                        "Raise strength, or lower max_cluster_size.", "Lower --max-cluster-size."
+                    ),
+                )
+            )
+        codes = design.survey_rows(width, options.design, options.strength)
+        share = 1.0 if options.stages == 1 else design.FIRST_STAGE_SHARE
+        second = sum(map(len, design.cluster_rows(self._largest))) / (1 - share) if share < 1 else 0
+        self.budget.check(max(len(codes) / share, second) / available)
+        return design.even_stage(codes, int(share * shots))
+
+    def _second_stage(self) -> design.Stage:
+        first = self.measured[0]
+        survey = Survey(first.table, first.codes, self.options, self.progress)
+        clusters = survey.planned_clusters
+        # Crosstalk looks coherent on a lone qubit, so test the largest groups that the data allow.
+        tested = survey.clusters(first.codes)
+        flags = coherent_qubits(tally_clusters(first.table, first.codes, tested))
+        coherent = {c for group, on in zip(tested, flags, strict=True) if on.any() for c in group}
+        classical = sum(len(cluster) for cluster in clusters if coherent.isdisjoint(cluster))
+        rest = self.budget.shots - sum(first.stage.shots)
+        return design.cluster_stage(clusters, rest, classical / len(self.qubits))

@@ -1,0 +1,112 @@
+"""``cremst distribution``."""
+
+import math
+from argparse import ArgumentParser, Namespace
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+
+from qiskit import QuantumCircuit
+
+from ...formats.circuit_files import read_circuit
+from ...formats.counts.files import read_one_circuit
+from ...mitigation.distributions.distribution import Distribution, mitigate_counts
+from ..files import check_same_qubits, load_detector
+from ..messages import UsageError, report
+from ..results import add_results, check_results, write_results
+from ..tables import OUTCOME, Row
+from ..values import file_path, index_number, qubit_list
+
+SUMMARY = "correct the distribution of one circuit's counts, on any number of bits"
+HELP = """Print the raw and the mitigated probability of each bitstring.
+
+examples:
+  cremst distribution fez.npz counts.json --qubits 5,7,6
+  cremst distribution fez.npz job-result.json --circuit transpiled.qpy -o probabilities.csv
+  cremst distribution fez.npz counts.json --qubits 5,7,6 --outcome 111 --outcome "0*0"
+"""
+
+# A screenful. A file, CSV and JSON get every bitstring.
+_MOST_PRINTED = 20
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the arguments."""
+    add = parser.add_argument
+    add(
+        "calibration",
+        metavar="CALIBRATION",
+        type=file_path,
+        help="a saved calibration, or one of mthree",
+    )
+    add("counts", metavar="COUNTS", type=file_path, help="a JSON or CSV file, or a saved result")
+    wiring = parser.add_mutually_exclusive_group().add_argument
+    wiring(
+        "--qubits",
+        metavar="LIST",
+        type=qubit_list,
+        help="the physical qubit of each bit, the rightmost bit first, such as 0-4,7",
+    )
+    wiring(
+        "--circuit",
+        metavar="FILE",
+        type=file_path,
+        help="the transpiled circuit that gave the counts, which tells each bit's qubit",
+    )
+    add("--index", metavar="N", type=index_number, help="which of several circuits, from 0")
+    add("--register", metavar="NAME", help="the classical register to read from a saved result")
+    add(
+        "--outcome",
+        metavar="BITS",
+        action="append",
+        help="give this outcome's unbiased probability, with an error bar; * is either bit value",
+    )
+    add("--classical", action="store_true", help="accept that coherent errors stay uncorrected")
+    add_results(parser)
+
+
+def run(options: Namespace) -> None:
+    """Correct, and print or save."""
+    if options.circuit is not None and options.register is not None:
+        raise UsageError("--circuit names the bits of all registers. Drop --register.")
+    check_results(options, [options.calibration, options.counts, options.circuit])
+    detector = load_detector(options.calibration)
+    counts, measured = _load_counts(options)
+    detector = detector.classical() if options.classical else detector
+    found = mitigate_counts(counts, detector, measured)
+    if options.outcome:
+        rows = [_with_error_bars(outcome, counts, found) for outcome in options.outcome]
+    else:
+        rows = _all_outcomes(counts, found)
+        if len(rows) > _MOST_PRINTED and not options.output and options.format in (None, "table"):
+            report(f"These are the likeliest of {len(rows):,} bitstrings. Save all with -o FILE.")
+            rows = rows[:_MOST_PRINTED]
+    write_results(rows, options, OUTCOME)
+
+
+def _load_counts(options: Namespace) -> tuple[dict[str, int], QuantumCircuit | tuple[int, ...]]:
+    path, qubits = options.counts, options.qubits
+    circuit = None if options.circuit is None else read_circuit(options.circuit)
+    width = (qubits and len(qubits)) if circuit is None else circuit.num_clbits
+    if width == 0:
+        raise ValueError(f"{options.circuit} measures nothing. Name the circuit that was run.")
+    counts, named = read_one_circuit(path, width, options.index, options.register)
+    check_same_qubits(path, named, qubits)
+    return counts, (qubits or named) if circuit is None else circuit
+
+
+def _all_outcomes(counts: Mapping[str, int], found: Distribution) -> list[Row]:
+    """The likeliest first, and last those that only the raw shots have."""
+    shots, mitigated = sum(counts.values()), found.probabilities
+    raw_order = sorted(counts, key=counts.__getitem__, reverse=True)
+    return [
+        Row(outcome, counts.get(outcome, 0) / shots, math.nan, mitigated.get(outcome, 0), math.nan)
+        for outcome in dict.fromkeys([*mitigated, *raw_order])
+    ]
+
+
+def _with_error_bars(outcome: str, counts: Mapping[str, int], found: Distribution) -> Row:
+    mitigated, shots = found.probability(outcome), sum(counts.values())
+    outcome = outcome.replace(" ", "")
+    pattern = outcome.replace("*", "?")
+    raw = sum(count for bits, count in counts.items() if fnmatchcase(bits, pattern)) / shots
+    return Row(outcome, raw, math.sqrt(raw * (1 - raw) / shots), *mitigated)

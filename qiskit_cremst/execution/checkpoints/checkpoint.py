@@ -1,0 +1,294 @@
+"""Runs kept on disk, job by job.
+
+A run named ``name`` is the folder ``name`` inside the checkpoint folder::
+
+    manifest.json      what the run is
+    job-000000.json    a job's id, and the circuit and shots of each of its pubs
+    job-000000.npz     its bits, once it has finished
+    job-000001.failed  the record of a job that failed, whose pubs are run again
+"""
+
+from __future__ import annotations
+
+import json
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ...core.shots import ShotTable
+from ...exceptions import ExecutionError, FileFormatError
+from ...formats.archive import (
+    FORMAT,
+    FilePath,
+    atomic_file,
+    check_header,
+    read_archive,
+    table_from_arrays,
+    table_to_arrays,
+    to_json,
+    write_archive,
+)
+from ...limits import MAX_FILE_BYTES
+from ..circuits.fingerprint import fingerprint
+from ..jobs.splitting import Share, join
+
+# Version 2 adds "width" and "asked_shots" to the manifest.
+VERSION = 2
+_JOB_VERSION = 1
+_MANIFEST = "manifest.json"
+_DIFFERENCES = {
+    "qubits": "other qubits",
+    "device_name": "another device",
+    "extra": "other options",
+    "labels": "other labels",
+    "asked_shots": "other shots",
+    "width": "other measured bits",
+    "circuit": "another circuit (transpiling without seed_transpiler gives a new one each time)",
+}
+
+
+@dataclass(frozen=True)
+class JobRecord:
+    """One job of a run.
+
+    Attributes:
+        number: Its place among the run's jobs.
+        share: Its pubs.
+        job_id: Its id, if a service can hand it out again.
+        tag: What finds it at the service, should the reply with its id get lost.
+    """
+
+    number: int
+    share: Share
+    job_id: str | None = None
+    tag: str | None = None
+
+
+class Checkpoint:
+    """One named run in a folder, which is created, or resumed if it is there already.
+
+    Only one process at a time may run it.
+
+    Args:
+        folder: The folder, which may hold several runs.
+        name: The run's name.
+        labels: The label of each circuit.
+        shots: The shots of each circuit.
+        qubits: The measured qubits.
+        device_name: The name of the device.
+        extra: JSON data to keep with the run, which a resumed run must match.
+        circuit: The circuit under measurement, which a resumed run must match.
+        width: The columns of the bits, if they are not one for each qubit.
+        rounded_shots: What a new run takes in place of ``shots``. A resumed one keeps its own.
+
+    Raises:
+        ValueError: The folder holds a different run of this name.
+    """
+
+    def __init__(
+        self,
+        folder: FilePath,
+        name: str,
+        *,
+        labels: Sequence[str],
+        shots: Sequence[int],
+        qubits: Sequence[int],
+        device_name: str | None,
+        extra: Mapping[str, Any] | None = None,
+        circuit: QuantumCircuit | None = None,
+        width: int | None = None,
+        rounded_shots: Sequence[int] | None = None,
+    ) -> None:
+        if len(labels) != len(shots):
+            raise ValueError(f"There are {len(labels)} labels, but {len(shots)} shot numbers.")
+        self._locate(folder, name)
+        run = {
+            "qubits": [int(qubit) for qubit in qubits],
+            "device_name": device_name,
+            "extra": json.loads(to_json(dict(extra or {}))),
+            "labels": list(labels),
+            "asked_shots": [int(count) for count in shots],
+            "shots": [int(count) for count in rounded_shots or shots],
+            "width": width or len(qubits),
+            "circuit": None if circuit is None else fingerprint(circuit),
+        }
+        if not (self._path / _MANIFEST).exists():
+            if any(self._path.glob("job-*")):
+                raise FileFormatError(
+                    f"{self._path} holds jobs but no {_MANIFEST}. Restore it, or use a new folder."
+                )
+            self._path.mkdir(parents=True, exist_ok=True)
+            header = {"format": FORMAT, "kind": "checkpoint", "version": VERSION}
+            created = datetime.now(UTC).isoformat()
+            _write_json(self._path / _MANIFEST, {**header, "created": created, **run})
+        kept = self._read_manifest()
+        for key, difference in _DIFFERENCES.items():
+            if json.dumps(kept.get(key), sort_keys=True) != json.dumps(run[key], sort_keys=True):
+                detail = "" if key == "circuit" else f": {kept[key]!r:.200}, not {run[key]!r:.200}"
+                raise ValueError(
+                    f"The checkpoint {self.folder} holds a different run, with {difference}"
+                    f"{detail}. Repeat the call that made it, or use a new folder."
+                )
+
+    @classmethod
+    def open(cls, folder: FilePath, name: str) -> Checkpoint | None:
+        """The run of this name, or ``None`` if the folder holds none."""
+        checkpoint = cls.__new__(cls)
+        checkpoint._locate(folder, name)
+        if not (checkpoint._path / _MANIFEST).exists():
+            return None
+        checkpoint._read_manifest()
+        return checkpoint
+
+    @staticmethod
+    def exists(folder: Path, name: str) -> bool:
+        """Whether the folder holds a run of this name."""
+        return (folder / name / _MANIFEST).exists()
+
+    @property
+    def complete(self) -> bool:
+        """Whether the bits of every shot are on disk."""
+        return not any(self.missing_shots([job for job in self.jobs() if self.has_bits(job)]))
+
+    def table(self) -> ShotTable:
+        """The bits of the whole run.
+
+        Raises:
+            ExecutionError: The run is not complete.
+        """
+        finished = [job for job in self.jobs() if self.has_bits(job)]
+        if missing := sum(self.missing_shots(finished)):
+            raise ExecutionError(
+                f"The run in {self._path} lacks {missing:,} of its {sum(self.shots):,} shots. "
+                "Repeat the call that started it, with this checkpoint, to fetch or run them.",
+                self.folder,
+            )
+        return join([job.share for job in finished], [self._read_bits(job) for job in finished])
+
+    def store(self, table: ShotTable) -> None:
+        """Keep the bits of a whole run that was made without a checkpoint."""
+        if self.jobs() or (table.width, tuple(table.shots)) != (self.width, self.shots):
+            raise ValueError(f"The run in {self._path} has jobs already, or other shots.")
+        self.save(
+            JobRecord(self.next_number(), Share(tuple(range(len(self.shots))), self.shots)), table
+        )
+
+    def jobs(self) -> list[JobRecord]:
+        """The jobs that have not failed, in the order of submission."""
+        return [self._read_record(path) for path in sorted(self._path.glob("job-*.json"))]
+
+    def next_number(self) -> int:
+        """A number that no job has had."""
+        numbers = (path.stem.removeprefix("job-") for path in self._path.glob("job-*"))
+        return max((int(number) for number in numbers if number.isdecimal()), default=-1) + 1
+
+    def missing_shots(self, jobs: Sequence[JobRecord]) -> list[int]:
+        """The shots of each circuit that these jobs leave to do."""
+        missing = np.array(self.shots)
+        for job in jobs:
+            np.subtract.at(missing, list(job.share.circuits), job.share.shots)
+        if (missing < 0).any():
+            raise FileFormatError(
+                f"{self._path} holds more shots than its run has, as when two processes share "
+                "it. Delete the files of the surplus jobs."
+            )
+        return missing.tolist()
+
+    def record_path(self, job: JobRecord) -> Path:
+        """The file without which the job's pubs are run again."""
+        return self._path / f"job-{job.number:06}.json"
+
+    def has_bits(self, job: JobRecord) -> bool:
+        """Whether the job has finished and its bits are on disk."""
+        return self.record_path(job).with_suffix(".npz").exists()
+
+    def save(self, job: JobRecord, bits: ShotTable | None = None) -> None:
+        """Put a job on disk, with one circuit of ``bits`` for each pub once it has finished."""
+        path = self.record_path(job)
+        pubs = {"circuits": job.share.circuits, "shots": job.share.shots}
+        _write_json(path, {"job_id": job.job_id, "tag": job.tag, **pubs})
+        if bits is not None:
+            write_archive(
+                path.with_suffix(".npz"), "job", _JOB_VERSION, pubs, table_to_arrays(bits)
+            )
+
+    def mark_failed(self, job: JobRecord) -> None:
+        """Leave the job's pubs to be run again. Its id stays on disk."""
+        with suppress(FileNotFoundError):
+            self.record_path(job).replace(self.record_path(job).with_suffix(".failed"))
+
+    def _locate(self, folder: FilePath, name: str) -> None:
+        self.folder = Path(folder).absolute()
+        self.name = name
+        self._path = self.folder / name
+        if self.folder.is_file():
+            raise ValueError(f"The checkpoint {self.folder} is a file. Name a folder.")
+
+    def _read_manifest(self) -> dict[str, Any]:
+        path = self._path / _MANIFEST
+        with _json_file(path) as manifest:
+            check_header(manifest, path, "checkpoint", VERSION)
+            manifest.setdefault("asked_shots", manifest["shots"])
+            manifest.setdefault("width", len(manifest["qubits"]))
+            self.version: int = manifest["version"]
+            self.labels: tuple[str, ...] = tuple(manifest["labels"])
+            self.shots = tuple(map(operator.index, manifest["shots"]))
+            self.qubits = tuple(map(operator.index, manifest["qubits"]))
+            self.width = operator.index(manifest["width"])
+            self.device_name: str | None = manifest["device_name"]
+            self.extra: dict[str, Any] = dict(manifest["extra"])
+            self.created = datetime.fromisoformat(manifest["created"])
+            if len(self.labels) != len(self.shots) or min(self.shots) < 1:
+                raise ValueError("its labels and shots do not match")
+        return manifest
+
+    def _read_record(self, path: Path) -> JobRecord:
+        with _json_file(path) as record:
+            circuits = tuple(map(operator.index, record["circuits"]))
+            shots = tuple(map(operator.index, record["shots"]))
+            known = min(circuits) >= 0 and max(circuits) < len(self.shots)
+            if not known or len(circuits) != len(shots) or min(shots) < 1:
+                raise ValueError("its pubs are not of this run")
+            number = int(path.stem.removeprefix("job-"))
+            return JobRecord(number, Share(circuits, shots), record["job_id"], record["tag"])
+
+    def _read_bits(self, job: JobRecord) -> ShotTable:
+        path = self.record_path(job).with_suffix(".npz")
+        try:
+            _, pubs, arrays = read_archive(path, "job", _JOB_VERSION)
+            bits = table_from_arrays(arrays, self.width)
+            held = pubs.get("circuits"), bits.shots.tolist()
+            if held != (list(job.share.circuits), list(job.share.shots)):
+                raise FileFormatError("The saved shots are those of another job.")
+        except FileFormatError as error:
+            raise FileFormatError(
+                f"{error} To fetch or run the job again, delete {path}."
+            ) from None
+        return bits
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    with atomic_file(path) as file:
+        file.write(to_json(content).encode() + b"\n")
+
+
+@contextmanager
+def _json_file(path: Path) -> Iterator[Any]:
+    """The file's content, for a block in which any misfit means that it is damaged."""
+    try:
+        if path.stat().st_size > MAX_FILE_BYTES:
+            raise ValueError(f"it is past the limit of {MAX_FILE_BYTES:,} bytes")
+        yield json.loads(path.read_bytes())
+    except FileFormatError:
+        raise
+    except (KeyError, RecursionError, TypeError, ValueError) as error:
+        raise FileFormatError(
+            f"{path} is truncated or damaged ({error}). Restore it, or use a new folder."
+        ) from error

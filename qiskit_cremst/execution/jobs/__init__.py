@@ -1,0 +1,1 @@
+"""From circuits and shots to jobs, and from their results to bits."""

@@ -1,0 +1,1 @@
+"""Counts of any form, in memory or in a file, to bits."""
