@@ -13,8 +13,11 @@ __all__ = [
     "AmbiguousFileWarning",
     "AmbiguousOrderWarning",
     "AnalysisError",
+    "BiasWarning",
     "BlindDirectionWarning",
     "CalibrationWarning",
+    "CheckpointWarning",
+    "CircuitWarning",
     "ConvergenceWarning",
     "CremstWarning",
     "DistributionWarning",
@@ -90,6 +93,18 @@ class PrecisionWarning(CremstWarning):
 
 class AmbiguousFileWarning(CremstWarning):
     """A file may mean something else than what was read, such as several experiments."""
+
+
+class CheckpointWarning(CremstWarning):
+    """A checkpoint folder does not spare the shots that it was expected to."""
+
+
+class CircuitWarning(CremstWarning):
+    """A circuit or an observable may not measure the state that was meant."""
+
+
+class BiasWarning(CremstWarning):
+    """A number may be off by more than its error bar says."""
 
 
 class Remedy(NamedTuple):
