@@ -20,8 +20,8 @@ from .bit_order import BitOrder
 from .data import Measurements, PauliData, measurements_of
 from .distributions.columns import Column, qubits_by_bit
 from .distributions.distribution import MEASURE_CLUSTERS, distribution_of, one_circuit
-from .distributions.inverse import quasi_distribution, z_expansion
 from .distributions.readout import Readout, check_calibrated, warn_of_gaps
+from .distributions.unbiased import quasi_distribution, z_expansion
 from .estimates import Estimates
 from .methods.linear.method import Linear
 from .observables import Sums

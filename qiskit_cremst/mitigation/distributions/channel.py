@@ -56,7 +56,7 @@ class Group:
         return (self.bits[:, None] ^ self.bits).sum(axis=2)
 
     @cached_property
-    def leaks(self) -> np.ndarray:
+    def error_terms(self) -> np.ndarray:
         """``[draw, x', x]``: the weight that the calibration's error moves from x to x'."""
         return self.inverse @ self.errors
 

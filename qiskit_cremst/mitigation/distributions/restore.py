@@ -8,14 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...limits import MAX_DISTRIBUTION_QUBITS
-from .blur_fit import BLUR_SIGMAS, excess_of
 from .channel import Channel
-from .dense import inverted
 from .draws import string_keys
-from .mixture import Mixture, Sample
+from .marginals import inverted, transported
+from .peaks.mixture import Mixture, Sample
+from .peaks.noise_fit import NOISE_SIGMAS, excess_of
+from .peaks.search import find_peaks
 from .report import TOLERATED_MISFIT, FitReport
-from .search import find_peaks
-from .transport import transported
 from .unbiased import Marginals, probability
 
 # With this many shots for each possible outcome, the noise of the exact inverse is harmless.
@@ -78,7 +77,7 @@ def restore(raw: np.ndarray, channel: Channel) -> tuple[np.ndarray, FitReport]:
 
 
 def _is_doubtful(found: _Attempt, deviations: np.ndarray) -> bool:
-    """Whether peaks miss the marginals. One is enough for blurred peaks, which can mimic much."""
+    """Whether peaks miss the marginals. One is enough for noisy peaks, which can fit much."""
     by_chance = np.sqrt(2 * np.log(len(deviations))) + 1
     return _rms(deviations) > TOLERATED_MISFIT or (found.blur > 0 and deviations.max() > by_chance)
 
@@ -113,12 +112,12 @@ def _drawn(
 ) -> _Attempt:
     channel = mixture.sample.channel
     bits, broad = np.empty_like(raw), components == len(mixture.centres)
-    bits[~broad] = mixture.blur.draw(raw[~broad], mixture.centres[components[~broad]], rng)
+    bits[~broad] = mixture.noise.draw(raw[~broad], mixture.centres[components[~broad]], rng)
     if broad.any():
         bits[broad] = transported(raw[broad], channel, rng)
     excess = excess_of(mixture)
-    blur = excess.mean if mixture.blur.rates.any() else 0.0
-    margin = max(excess.mean - blur, 0) + BLUR_SIGMAS * excess.std + channel.cut_flips
+    blur = excess.mean if mixture.noise.rates.any() else 0.0
+    margin = max(excess.mean - blur, 0) + NOISE_SIGMAS * excess.std + channel.cut_flips
     return _Attempt("peaks", bits, float(broad.mean()), len(mixture.centres), blur, margin)
 
 

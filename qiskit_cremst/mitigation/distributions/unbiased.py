@@ -3,11 +3,16 @@ r"""Estimates that assume nothing about the state, against which a restored dist
 The mean over shots of :math:`\sum_x f(x) A^{-1}(x|y)` is an unbiased estimate of the mean of f.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.pauli import kron_rows, num_qubits
+from ...core.shots import ShotTable
 from .channel import Channel, Group, row_blocks
+
+_ROWS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +40,10 @@ class Marginals:
             duals = products @ group.inverse
             values[block], squares[block] = duals @ seen, duals**2 @ seen
             least[block] = (duals**2 @ group.matrix).min(axis=-1) - 1
-            shifts = products @ (group.leaks @ (group.inverse @ seen)).T
+            shifts = products @ (group.error_terms @ (group.inverse @ seen)).T
             within[block] = np.inf if group.is_blind else np.mean(shifts**2, axis=-1)
             # A product with another group's bit meets each true outcome's error, with any sign.
-            by_outcome = np.mean((signs @ group.leaks) ** 2, axis=0)
+            by_outcome = np.mean((signs @ group.error_terms) ** 2, axis=0)
             drifts[list(group.columns)] = np.inf if group.is_blind else by_outcome.mean(axis=1)
         together = channel.group_of[:, None] == channel.group_of
         variances = np.where(together, within, drifts[:, None] + drifts)
@@ -115,3 +120,30 @@ def _leftover(
             slopes[column] = abs((flipped - dual) @ gradient)
     joint = sum(link.joint_rate * slopes[list(link.columns)].max() for link in channel.cut_links)
     return float(np.hypot(slopes @ channel.shifts / 2, joint))
+
+
+def quasi_distribution(
+    table: ShotTable, duals: Sequence[np.ndarray], columns: Sequence[Sequence[int]]
+) -> np.ndarray:
+    """The mean over shots of a Kronecker product, with the first cluster least significant.
+
+    ``duals[k]`` is ``[mitigated outcome, measured outcome]`` for the cluster on ``columns[k]``.
+    """
+    half, total = len(duals) // 2, np.zeros(())
+    for start in range(0, table.packed.shape[1], _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        factors = [
+            dual.T[table.outcomes(held, rows)] for dual, held in zip(duals, columns, strict=True)
+        ]
+        # Two halves and one matrix product spare each shot its own array of all outcomes.
+        low = kron_rows([table.row_weights[rows, None], *factors[:half]])
+        total = total + kron_rows(factors[half:]).T @ low
+    return total.ravel() / table.shots.sum()
+
+
+def z_expansion(values: np.ndarray) -> np.ndarray:
+    """A function of the outcome as a sum of Z strings; bit k of an index puts Z on qubit k."""
+    for _ in range(num_qubits(len(values))):
+        even, odd = values[::2] / 2, values[1::2] / 2
+        values = np.concatenate([even + odd, even - odd])
+    return values

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qiskit_cremst import ReadoutModel, mitigate_counts
+from qiskit_cremst import Calibration, ReadoutModel, mitigate_counts
 from qiskit_cremst.exceptions import DistributionWarning
-from qiskit_cremst.mitigation.distributions import restore, transport
+from qiskit_cremst.mitigation.distributions import marginals, restore
 from qiskit_cremst.mitigation.distributions.draws import draw_evenly
 
 from .shots import distance, packed, paired_model, read_out, unpacked
@@ -68,6 +68,25 @@ def test_near_neighbours_stay_apart(rng):
     strings[[1, 2, 3, 3, 4, 5, 5], [0, 20, 0, 20, 7, 7, 8]] ^= 1
     true = strings[rng.choice(6, SHOTS, p=[0.5, 0.2, 0.1, 0.1, 0.06, 0.04])]
     assert distance(corrected(true, rng)[1], true) < 0.02
+
+
+@pytest.mark.filterwarnings("ignore::qiskit_cremst.exceptions.CremstWarning")
+@pytest.mark.parametrize(("calibration_shots", "peaks"), [(400, 2), (40_000, 3)])
+def test_a_neighbour_within_the_calibrations_error_is_no_peak(calibration_shots, peaks, rng):
+    """Qubit 3 is read as 1 a little more often than calibrated: by two, or by twenty, errors."""
+    width, rate = 16, 0.05
+    flips = (rng.random((calibration_shots, width)) < rate).astype(int)
+    flips[:, 3] = np.arange(calibration_shots) < rate * calibration_shots
+    calibration = Calibration.from_counts(
+        ["0" * width, "1" * width],
+        [packed(flips), packed(1 - flips)],
+        clusters=[(qubit,) for qubit in range(width)],
+    )
+    true, rates = ghz(rng, 30_000, width), np.tile(flips.mean(axis=0), (2, 1))
+    rates[0, 3] += 0.022
+    raw = true ^ (rng.random(true.shape) < rates[true[:, 0]])
+    fit = mitigate_counts(packed(raw), calibration, range(width)).fit
+    assert fit["peaks"] == peaks
 
 
 @pytest.mark.parametrize("kind", ["flips", "walls", "decay", "bursts", "depolarized"])
@@ -138,7 +157,7 @@ def test_few_bits_get_the_exact_inverse(rng):
 
 def test_more_shots_than_are_fitted_or_moved_at_once(rng, monkeypatch):
     monkeypatch.setattr(restore, "_MOST_FITTED_SHOTS", 1000)
-    monkeypatch.setattr(transport, "_MOST_BITS_AT_ONCE", 500 * WIDTH)
+    monkeypatch.setattr(marginals, "_MOST_BITS_AT_ONCE", 500 * WIDTH)
     true = np.where(rng.random((SHOTS, 1)) < 0.4, rng.integers(2, size=(SHOTS, WIDTH)), ghz(rng))
     raw, bits, _ = corrected(true, rng)
     assert population(bits) == pytest.approx(population(true), abs=0.005)

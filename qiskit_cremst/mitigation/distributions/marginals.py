@@ -1,5 +1,10 @@
-r"""Correcting a broad distribution, one group of bits after the other.
+r"""Correcting shots with no peaks, by the measured histograms alone.
 
+On few bits, the true distribution t is :math:`A^{-1} h` for the measured one h. Where that has
+negative entries, iterative Bayesian unfolding, :math:`t \leftarrow t \cdot A^T (h / A t)`, takes it
+toward the most likely distribution. Each shot is then drawn from its posterior under t.
+
+On many bits, one group is corrected after the other.
 Take the shots that share a *context*: a summary of their bits outside the group. The group's
 errors do not depend on it, so among these shots the group's true histogram t follows from the
 measured one h by :math:`t = A^{-1} h`. Shots then move from outcome y to x along the net flow
@@ -11,6 +16,8 @@ that cancel are left out, since they would only add noise to correlations that t
 With the whole rest of the string as the context, it is the exact inverse.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from .channel import Channel, Group
@@ -21,10 +28,43 @@ _SHOTS_PER_OUTCOME = 8
 _MOST_BINS, _MOST_CONTEXTS = 16, 256
 # Below this share of shots with a repeated string, equal strings predict next to nothing.
 _LEAST_REPEATS = 0.05
-_SCALING_STEPS = 20
-_FOLDS = 5
+_UNFOLDING_STEPS, _SCALING_STEPS, _FOLDS = 200, 20, 5
 # Parts of this size take 400 MB, and have shots enough for the finest contexts.
 _MOST_BITS_AT_ONCE = 2**26
+
+
+def inverted(raw: np.ndarray, channel: Channel, rng: np.random.Generator) -> np.ndarray:
+    """The shots ``uint8[shot, column]`` of few bits, corrected."""
+    sizes = np.diff(channel.starts).tolist()
+    matrices = [group.matrix + 1e-12 for group in channel.groups]
+    strings = np.ravel_multi_index([group.outcomes(raw) for group in channel.groups], sizes)
+    seen = np.bincount(strings, minlength=2**channel.width).astype(float)
+    true = _applied((group.inverse for group in channel.groups), seen).clip(0) + 1e-6 * seen
+    for _ in range(_UNFOLDING_STEPS):
+        ratios = seen / (_applied(matrices, true) + 1e-300)
+        true, last = true * _applied((matrix.T for matrix in matrices), ratios), true
+        if np.abs(true - last).sum() < 0.01:
+            break
+
+    bits = np.empty_like(raw)
+    for index, group in enumerate(channel.groups):
+        # The groups up to this one are true, and the later ones still as read.
+        mixed = _applied([*map(np.eye, sizes[: index + 1]), *matrices[index + 1 :]], true)
+        stride = int(np.prod(sizes[index + 1 :]))
+        distinct, rows = np.unique(strings, return_inverse=True)
+        read = distinct // stride % sizes[index]
+        rivals = distinct[:, None] + stride * (np.arange(sizes[index]) - read[:, None])
+        outcomes = draw_evenly(mixed[rivals] * matrices[index][read], rows, rng)
+        strings = rivals[rows, outcomes]
+        group.write(bits, outcomes)
+    return bits
+
+
+def _applied(factors: Iterable[np.ndarray], vector: np.ndarray) -> np.ndarray:
+    """A Kronecker product, with its first factor most significant, times a vector."""
+    for factor in factors:
+        vector = vector.reshape(len(factor), -1).T @ factor.T
+    return vector.ravel()
 
 
 def transported(raw: np.ndarray, channel: Channel, rng: np.random.Generator) -> np.ndarray:

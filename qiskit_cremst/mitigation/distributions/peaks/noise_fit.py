@@ -1,18 +1,18 @@
-r"""How much the circuit itself blurs its peaks.
+r"""The gate noise around the peaks.
 
 With :math:`\hat x_i` the unbiased estimate of bit i, the mean of :math:`\pm(\hat x_i - c_i)` over
 a peak's shots estimates the bit's flip rate. It may come out negative, and it is clipped only
-after the bits are pooled: clipping a hundred noisy rates one by one would feign a large blur.
+after the bits are pooled: clipping a hundred noisy rates one by one would feign much noise.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .mixture import Blur, Mixture
+from .mixture import GateNoise, Mixture
 
-# A blur counts from this many standard errors. Noise alone passes in 0.6% of the fits.
-BLUR_SIGMAS = 2.5
+# Gate noise counts from this many standard errors. Chance passes in 0.6% of the fits.
+NOISE_SIGMAS = 2.5
 # Steps of this factor put the best share within 20% of one that is tried.
 _SHARE_STEP, _LEAST_SHARE = 0.7, 0.05
 
@@ -53,33 +53,33 @@ def excess_of(mixture: Mixture) -> Excess:
     variance = held @ (deviations @ seen.astype(np.float32) - mean) ** 2 / shots**2
     occupancies = np.split(sizes @ channel.one_hot(centres) / shots, channel.starts[1:-1])
     shifts = sum(
-        (group.leaks * group.distances).sum(axis=1) @ occupancy
+        (group.error_terms * group.distances).sum(axis=1) @ occupancy
         for group, occupancy in zip(channel.groups, occupancies, strict=True)
     )
     std = float(np.sqrt(variance + np.mean(np.square(shifts))))
     return Excess(flips, sizes @ values * seen, np.array([variances] * 2), mean, std)
 
 
-def fitted_blur(mixture: Mixture, *, by_bit: bool) -> Blur:
-    """The blur of the peaks, or none if it is not significant.
+def fitted_noise(mixture: Mixture, *, by_bit: bool) -> GateNoise:
+    """The gate noise of the peaks, or none if it is not significant.
 
     The rates are drawn toward one rate for 0 and one for 1 by empirical Bayes, or all the way
     unless ``by_bit``. They keep their total.
     """
     excess = excess_of(mixture)
-    if excess.mean <= BLUR_SIGMAS * excess.std:
-        return Blur.none(mixture.sample.channel)
+    if excess.mean <= NOISE_SIGMAS * excess.std:
+        return GateNoise.none(mixture.sample.channel)
     exposures = excess.exposures + 1e-9
-    rates, noise = excess.flips / exposures, excess.variances / exposures
+    rates, scatter = excess.flips / exposures, excess.variances / exposures
     pooled = excess.flips.sum(axis=1, keepdims=True) / exposures.sum(axis=1, keepdims=True)
-    spread = max(np.average((rates - pooled) ** 2 - noise, weights=noise**-2), 0) * by_bit
-    rates = (pooled + spread / (spread + noise) * (rates - pooled)).clip(0)
+    spread = max(np.average((rates - pooled) ** 2 - scatter, weights=scatter**-2), 0) * by_bit
+    rates = (pooled + spread / (spread + scatter) * (rates - pooled)).clip(0)
     rates *= excess.flips.sum() / (rates * exposures).sum()
-    return replace(mixture.blur, rates=rates * (exposures.max(axis=0) > 1e-6))
+    return replace(mixture.noise, rates=rates * (exposures.max(axis=0) > 1e-6))
 
 
 def with_fitted_share(mixture: Mixture, least_gain: float) -> Mixture:
-    """With the blur on only a share of the shots, if the likelihood gains enough by it.
+    """With the noise on only a share of the shots, if the likelihood gains enough by it.
 
     One gate error often flips many bits, and leaves more shots untouched than independent flips
     would. That adds ``m² (1/π - 1)`` to the variance of a shot's m flips. A joint flip of two bits
@@ -87,8 +87,8 @@ def with_fitted_share(mixture: Mixture, least_gain: float) -> Mixture:
     """
     best = mixture
     for step in (_SHARE_STEP, 1 / _SHARE_STEP):
-        while _LEAST_SHARE < (share := min(best.blur.share * step, 1.0)) != best.blur.share:
-            trial = mixture.with_blur(replace(mixture.blur, share=share)).reweighted(5)
+        while _LEAST_SHARE < (share := min(best.noise.share * step, 1.0)) != best.noise.share:
+            trial = mixture.with_noise(replace(mixture.noise, share=share)).reweighted(5)
             if trial.log_likelihood < best.log_likelihood:
                 break
             best = trial
@@ -97,7 +97,7 @@ def with_fitted_share(mixture: Mixture, least_gain: float) -> Mixture:
     if best.log_likelihood < mixture.log_likelihood + least_gain:
         return mixture
     joint = sum(link.joint_rate for link in mixture.sample.channel.cut_links)
-    if not joint or best.blur.share == 1:
+    if not joint or best.noise.share == 1:
         return best
-    share = 1 / max(1 / best.blur.share - 2 * joint / excess_of(best).mean ** 2, 1)
-    return best.with_blur(replace(best.blur, share=share))
+    share = 1 / max(1 / best.noise.share - 2 * joint / excess_of(best).mean ** 2, 1)
+    return best.with_noise(replace(best.noise, share=share))

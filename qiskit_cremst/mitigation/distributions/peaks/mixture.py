@@ -1,10 +1,12 @@
-r"""A prior for true strings: peaks, each blurred by the circuit's own errors, and a background.
+r"""A prior for true strings: peaks, each spread by gate noise, and a background.
 
 .. math:: P(y) = w_0\, q(y) + \sum_k w_k \sum_x A(y|x)\,
     [(1 - \pi)\, \delta_{x, c_k} + \pi B(x|c_k)]
 
-Peak k has the centre :math:`c_k` and the weight :math:`w_k`. In a share π of its shots the blur B
-flips each bit by itself, at a rate that depends on the bit and its value. q is the background.
+Peak k has the centre :math:`c_k` and the weight :math:`w_k`. In a share π of its shots gate noise B
+flips each bit by itself, at a rate that depends on the bit and its value. q is the background:
+a Chow-Liu tree on the bits as read, :math:`q(y) = \prod_i q(y_i | y_{\text{parent}(i)})`. It only
+competes with the peaks for shots, so it need not be free of readout errors.
 """
 
 from __future__ import annotations
@@ -14,14 +16,65 @@ from functools import cached_property
 
 import numpy as np
 
-from .background import Tree
-from .channel import Channel, row_blocks
-from .draws import draw_evenly, string_keys
+from ..channel import Channel, row_blocks
+from ..draws import draw_evenly, string_keys
 
 # No detector is known well enough to rule an outcome out, and logarithms need a floor.
 _LEAST_CHANCE = 1e-9
 # Likelihood ratios stop here, where float32 products would turn slow and subnormal.
 _LEAST_EXPONENT = -50
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """``log q(y) = constant + linear · y + Σ_i products[i] y_i y_parents[i]``."""
+
+    parents: np.ndarray
+    constant: float
+    linear: np.ndarray
+    products: np.ndarray
+
+    @classmethod
+    def fit(cls, bits: np.ndarray, weights: np.ndarray, channel: Channel) -> Tree:
+        """From ``bits[row, column]`` and each row's weight in shots."""
+        counted = weights > 1e-3
+        rooted = bits[counted] * np.sqrt(weights[counted], dtype=np.float32)[:, None]
+        both = (rooted.T @ rooted).astype(float)
+        only, total = both.diagonal()[:, None] - both, weights[counted].sum()
+        # joint[a, b, i, j] is the chance that bit i is a and bit j is b, with Jeffreys' prior.
+        joint = np.array([[total - both - only - only.T, only.T], [only, both]]).clip(0) + 0.5
+        joint /= joint.sum(axis=(0, 1))
+        given, single = joint / joint.sum(axis=0), joint.sum(axis=1, keepdims=True)
+        information = (joint * np.log(given / single)).sum(axis=(0, 1))
+        for link in channel.cut_links:
+            # The detector correlates these bits, which must not pass for a trait of the state.
+            information[link.columns, link.columns[::-1]] = -1
+        parents = _spanning_tree(information)
+        logs = np.log(given[:, :, np.arange(channel.width), parents])
+        logs[:, :, 0] = np.log(single[:, :, 0, 0])
+        linear = logs[1, 0] - logs[0, 0] + np.bincount(parents, logs[0, 1] - logs[0, 0], len(both))
+        products = logs[1, 1] - logs[1, 0] - logs[0, 1] + logs[0, 0]
+        return cls(parents, logs[0, 0].sum(), linear.astype("f4"), products.astype("f4"))
+
+    def log_likelihoods(self, bits: np.ndarray) -> np.ndarray:
+        """``float32[row]``."""
+        logs = np.full(len(bits), self.constant, np.float32)
+        for rows in row_blocks(*bits.shape):
+            block = bits[rows]
+            logs[rows] += block @ self.linear + (block & block[:, self.parents]) @ self.products
+        return logs
+
+
+def _spanning_tree(gains: np.ndarray) -> np.ndarray:
+    """Each node's parent in the heaviest tree, by Prim's algorithm. Node 0 is its own."""
+    parents, best = np.zeros(len(gains), int), gains[0].copy()
+    outside = np.arange(len(gains)) > 0
+    for _ in range(len(gains) - 1):
+        node = np.where(outside, best, -np.inf).argmax()
+        outside[node] = False
+        closer = outside & (gains[node] > best)
+        parents[closer], best[closer] = node, gains[node, closer]
+    return parents
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +136,7 @@ class Sample:
 
 
 @dataclass(frozen=True, eq=False)
-class Blur:
+class GateNoise:
     """The flips that the circuit itself makes around its peaks.
 
     Attributes:
@@ -97,7 +150,7 @@ class Blur:
     share: float = 1.0
 
     @classmethod
-    def none(cls, channel: Channel) -> Blur:
+    def none(cls, channel: Channel) -> GateNoise:
         return cls(channel, np.zeros((2, channel.width)))
 
     @cached_property
@@ -116,24 +169,24 @@ class Blur:
         return [_log(stack.matrices) for stack in self.channel.by_size]
 
     @cached_property
-    def blurred_logs(self) -> list[np.ndarray]:
+    def noisy_logs(self) -> list[np.ndarray]:
         """``log AB`` of each stack."""
         stacks = zip(self.channel.by_size, self.flips, strict=True)
         return [_log(stack.matrices @ flips) for stack, flips in stacks]
 
     def log_likelihoods(self, one_hot: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """``float32[peak, row]``."""
-        blurred = self._table(self.blurred_logs, centres) @ one_hot.T
+        noisy = self._table(self.noisy_logs, centres) @ one_hot.T
         if self.share == 1:
-            return blurred
+            return noisy
         sharp = self._table(self.sharp_logs, centres) @ one_hot.T
         # Not np.logaddexp, which takes several times as long as all the rest.
-        sharp -= blurred
+        sharp -= noisy
         ratios = np.exp(sharp.clip(_LEAST_EXPONENT, -_LEAST_EXPONENT, out=sharp), out=sharp)
         ratios *= np.float32(1 - self.share)
         ratios += np.float32(self.share)
-        blurred += np.log(ratios, out=ratios)
-        return blurred
+        noisy += np.log(ratios, out=ratios)
+        return noisy
 
     def draw(self, raw: np.ndarray, centres: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A true string from the posterior of each shot, given its centre."""
@@ -141,13 +194,13 @@ class Blur:
             return centres
         true, log_odds = np.empty_like(centres), np.zeros(len(raw))
         for stack, flips in zip(self.channel.by_size, self.flips, strict=True):
-            for columns, blur in zip(stack.columns, flips, strict=True):
+            for columns, noise in zip(stack.columns, flips, strict=True):
                 group = self.channel.groups[self.channel.group_of[columns[0]]]
-                pairs = group.outcomes(raw).astype(np.intp) * len(blur) + group.outcomes(centres)
-                log_odds += (_log(group.matrix @ blur) - _log(group.matrix)).ravel()[pairs]
+                pairs = group.outcomes(raw).astype(np.intp) * len(noise) + group.outcomes(centres)
+                log_odds += (_log(group.matrix @ noise) - _log(group.matrix)).ravel()[pairs]
                 present = np.bincount(pairs) > 0
-                read, centre = np.divmod(np.flatnonzero(present), len(blur))
-                chances = (group.matrix[read] + _LEAST_CHANCE) * blur.T[centre]
+                read, centre = np.divmod(np.flatnonzero(present), len(noise))
+                chances = (group.matrix[read] + _LEAST_CHANCE) * noise.T[centre]
                 group.write(true, draw_evenly(chances, (np.cumsum(present) - 1)[pairs], rng))
         odds = self.share * np.exp(log_odds.clip(None, -_LEAST_EXPONENT))
         is_sharp = rng.random(len(raw)) * (odds + 1 - self.share) > odds
@@ -173,7 +226,7 @@ class Mixture:
     """
 
     sample: Sample
-    blur: Blur
+    noise: GateNoise
     centres: np.ndarray
     weights: np.ndarray
     logs: np.ndarray
@@ -218,20 +271,20 @@ class Mixture:
         """With only the peaks that a mask marks."""
         kept = np.append(peaks, True)
         weights = self.weights[kept] / self.weights[kept].sum()
-        return Mixture(self.sample, self.blur, self.centres[peaks], weights, self.logs[kept])
+        return Mixture(self.sample, self.noise, self.centres[peaks], weights, self.logs[kept])
 
     def adding(self, centres: np.ndarray, weights: np.ndarray) -> Mixture:
         """With further peaks."""
-        logs = np.concatenate([self.blur.log_likelihoods(self.sample.one_hot, centres), self.logs])
+        logs = np.concatenate([self.noise.log_likelihoods(self.sample.one_hot, centres), self.logs])
         weights = np.concatenate([weights, self.weights], dtype=np.float32)
         centres = np.concatenate([centres, self.centres])
-        return Mixture(self.sample, self.blur, centres, weights / weights.sum(), logs)
+        return Mixture(self.sample, self.noise, centres, weights / weights.sum(), logs)
 
-    def with_blur(self, blur: Blur) -> Mixture:
-        if not blur.rates.any() and not self.blur.rates.any():
+    def with_noise(self, noise: GateNoise) -> Mixture:
+        if not noise.rates.any() and not self.noise.rates.any():
             return self
-        logs = blur.log_likelihoods(self.sample.one_hot, self.centres)
-        return replace(self, blur=blur, logs=np.concatenate([logs, self.logs[-1:]]))
+        logs = noise.log_likelihoods(self.sample.one_hot, self.centres)
+        return replace(self, noise=noise, logs=np.concatenate([logs, self.logs[-1:]]))
 
     def with_background(self, memberships: np.ndarray) -> Mixture:
         """With the background fitted to this share of each row."""
@@ -250,7 +303,7 @@ class Mixture:
         if len(others):
             tree = Tree.fit(sample.bits, self.memberships[-1] * sample.counts, channel)
         for rows in row_blocks(len(others), max(len(self.weights), channel.starts[-1])):
-            logs = self.blur.log_likelihoods(channel.one_hot(others[rows]), self.centres)
+            logs = self.noise.log_likelihoods(channel.one_hot(others[rows]), self.centres)
             logs = np.concatenate([logs, [tree.log_likelihoods(others[rows])]])
             logs += np.log(self.weights)[:, None]
             odds = np.exp(np.maximum(logs - logs.max(axis=0), _LEAST_EXPONENT)).cumsum(axis=0)

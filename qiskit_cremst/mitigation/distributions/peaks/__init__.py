@@ -1,0 +1,1 @@
+"""A prior for distributions in which some strings stand out."""
