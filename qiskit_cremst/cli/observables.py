@@ -12,8 +12,8 @@ from qiskit.quantum_info import SparseObservable
 from ..arguments import check_qubits
 from ..formats.text_files import decode, read_bytes
 from ..limits import MAX_QUBIT_INDEX
+from .flags import file_path
 from .messages import UsageError
-from .values import file_path
 
 # About a million terms.
 _MAX_FILE_BYTES = 2**26

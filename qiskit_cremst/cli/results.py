@@ -1,18 +1,98 @@
-"""Where a command's values go."""
+"""Raw and mitigated values as a table, as CSV or as JSON, and where they go."""
 
+import csv
+import io
+import json
+import math
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+from ..calibration.summary import printable
 from ..formats.archive import atomic_file
 from .files import FOREIGN_SUFFIXES, check_output
 from .flags import add_output
 from .messages import report
-from .tables import FORMATS, OBSERVABLE, Row
 
+# What the rows are about, which is the name of the first column.
+OBSERVABLE, OUTCOME = "observable", "outcome"
+_WIDEST_ALIGNED_LABEL = 48
 _FORMAT_BY_SUFFIX = {".csv": "csv", ".json": "json"} | dict.fromkeys(
     ("", ".txt", ".dat", ".log", ".out"), "table"
 )
+
+
+class Row(NamedTuple):
+    """An observable's or an outcome's results, by their names in the CSV and the JSON."""
+
+    name: str
+    raw: float
+    raw_std: float
+    mitigated: float
+    mitigated_std: float
+
+
+def as_table(
+    rows: Sequence[Row], subject: str = OBSERVABLE, exact: Sequence[float] | None = None
+) -> str:
+    """Aligned columns, for people."""
+    columns = [
+        ["raw", *(_with_error(row.raw, row.raw_std) for row in rows)],
+        ["mitigated", *(_with_error(row.mitigated, row.mitigated_std) for row in rows)],
+    ]
+    if exact is not None:
+        columns.insert(0, ["exact", *(f"{value:z.4f}" for value in exact)])
+    names = [subject, *(printable(row.name) for row in rows)]
+    aligned = [name for name in names if subject == OUTCOME or len(name) <= _WIDEST_ALIGNED_LABEL]
+    width = max(map(len, aligned))
+    lines = [name.ljust(width) for name in names]
+    for column in columns:
+        width = max(map(len, column))
+        lines = [f"{line}   {cell:>{width}}" for line, cell in zip(lines, column, strict=True)]
+    return "\n".join(lines) + "\n"
+
+
+def as_csv(rows: Sequence[Row], subject: str = OBSERVABLE) -> str:
+    """All digits, and empty cells for what is unknown."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(_fields(subject))
+    for name, *numbers in map(_known, rows):
+        # A spreadsheet would take a bitstring for a number, and run a signed sum as a formula.
+        name = "0b" * (subject == OUTCOME) + printable(name)
+        writer.writerow(["'" * name.startswith(("=", "+", "-", "@")) + name, *numbers])
+    return text.getvalue()
+
+
+def as_json(rows: Sequence[Row], subject: str = OBSERVABLE) -> str:
+    """A list of objects, with all digits, and null for what is unknown."""
+    records = [dict(zip(_fields(subject), _known(row), strict=True)) for row in rows]
+    return json.dumps(records, indent=2, allow_nan=False) + "\n"
+
+
+FORMATS: dict[str, Callable[[Sequence[Row], str], str]] = {
+    "table": as_table,
+    "csv": as_csv,
+    "json": as_json,
+}
+
+
+def _fields(subject: str) -> list[str]:
+    return [subject, *Row._fields[1:]]
+
+
+def _known(row: Row) -> list[str | float | None]:
+    return [row.name, *(float(n) if math.isfinite(n) else None for n in row[1:])]
+
+
+def _with_error(value: float, std: float) -> str:
+    if math.isnan(value):
+        return "NaN"
+    # Small coefficients need more places, or both numbers would print as zero.
+    scale = std if 1e-12 < std < math.inf else abs(value) if abs(value) > 1e-12 else 1
+    places = max(4, -math.floor(math.log10(scale)))
+    return f"{value:z.{places}f}" + f" ± {std:.{places}f}" * (not math.isnan(std))
 
 
 def add_results(parser: ArgumentParser) -> None:

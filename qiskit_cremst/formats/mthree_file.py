@@ -1,12 +1,12 @@
 """The calibration file of mthree."""
 
+import json
 from pathlib import Path
 
 from ..exceptions import FileFormatError
 from ..limits import MAX_COUNTS_FILE_BYTES
 from ..model import ReadoutModel
 from .archive import FilePath
-from .json_objects import JsonObject, parse_json
 from .text_files import decode, read_bytes
 
 
@@ -20,9 +20,9 @@ def read_mthree_calibration(path: FilePath) -> ReadoutModel:
         FileFormatError: The file is of another kind, or its matrices are no probabilities.
     """
     try:
-        document = parse_json(decode(read_bytes(Path(path), MAX_COUNTS_FILE_BYTES)))
+        document = json.loads(decode(read_bytes(Path(path), MAX_COUNTS_FILE_BYTES)))
         # Early versions of mthree saved the list alone.
-        cals = document.field({"cals"}, "it") if isinstance(document, JsonObject) else document
+        cals = document.get("cals") if isinstance(document, dict) else document
         if not isinstance(cals, list) or not all(isinstance(cal, list | None) for cal in cals):
             raise ValueError("it has no list of 'cals'. Check the path.")
         matrices = {qubit: matrix for qubit, matrix in enumerate(cals) if matrix is not None}

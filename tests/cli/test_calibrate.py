@@ -10,7 +10,7 @@ from qiskit_ibm_runtime.accounts import AccountNotFoundError
 from qiskit_ibm_runtime.fake_provider import FakeArmonkV2, FakeManilaV2
 
 from qiskit_cremst import Calibration, ReadoutModel, preview_calibration
-from qiskit_cremst.cli.values import qubit_list, shot_count
+from qiskit_cremst.cli.flags import qubit_list, shot_count
 from qiskit_cremst.exceptions import Message, Remedy
 from qiskit_cremst.simulation import ReadoutSimulator, flip_povm, joint_flip_povm
 

@@ -15,7 +15,7 @@ from qiskit_ibm_runtime import RuntimeEncoder
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_cremst import Calibration, PauliData, ReadoutModel
-from qiskit_cremst.cli.placement import transpiled
+from qiskit_cremst.cli.task import transpiled
 from qiskit_cremst.simulation import BlockSampler, ReadoutSimulator, flip_povm
 
 from .conftest import values

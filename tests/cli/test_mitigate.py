@@ -7,7 +7,7 @@ import pytest
 from qiskit import QuantumCircuit
 
 from qiskit_cremst import Calibration, Mitigator, PauliData, ReadoutModel, calibrate
-from qiskit_cremst.cli.tables import Row, as_csv, as_table
+from qiskit_cremst.cli.results import Row, as_csv, as_table
 from qiskit_cremst.simulation import BlockSampler, coherent_povm
 
 from .conftest import MEASURED, PREPARED, values

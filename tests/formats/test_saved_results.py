@@ -20,7 +20,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_cremst import CountsFile, read_counts, read_mthree_calibration
 from qiskit_cremst.exceptions import FileFormatError, StaleCalibrationWarning
-from qiskit_cremst.formats import packed_arrays
+from qiskit_cremst.formats.counts import results
 
 from ..execution.stand_in import StandIn
 
@@ -165,7 +165,7 @@ def test_bombs_and_damage_are_refused(read, text, message):
 
 
 def test_the_limits_hold_for_the_whole_file(read, monkeypatch):
-    monkeypatch.setattr(packed_arrays, "MAX_RESULT_SHOTS", 5)
+    monkeypatch.setattr(results, "MAX_RESULT_SHOTS", 5)
     assert read(encoded([pub(ONE, basis="ZZ")])).counts == ({"01": 3},)
     with pytest.raises(FileFormatError, match="limit of 5 single shots"):
         read(encoded([pub(ONE, basis="ZZ")] * 2))

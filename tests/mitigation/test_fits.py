@@ -10,7 +10,7 @@ from scipy.optimize import rosen, rosen_der
 
 from qiskit_cremst import Calibration, Mitigator, ReadoutModel
 from qiskit_cremst.core.lbfgs import minimise
-from qiskit_cremst.mitigation.methods.states import state_fit
+from qiskit_cremst.mitigation.methods.states import fits
 from qiskit_cremst.simulation import coherent_povm, flip_povm, random_povm
 
 from ..reference import (
@@ -72,7 +72,7 @@ def test_the_likelihood_s_gradient_with_few_and_with_many_occupied_cells(occupan
     cells = np.flatnonzero(rng.random(300) < occupancy)
     counts, vector = rng.integers(1, 9, len(cells)).astype(float), rng.random(1024)
     rows = np.kron(*responses)[cells]
-    found = state_fit.Likelihood(responses, cells, counts).gradient(vector)
+    found = fits.LogLikelihood(responses, cells, counts).gradient(vector)
     assert found == pytest.approx(counts / (rows @ vector) @ rows)
 
 

@@ -17,8 +17,8 @@ from qiskit.quantum_info import (
 
 from qiskit_cremst import Calibration, Mitigator, PauliData, ReadoutModel
 from qiskit_cremst.exceptions import BlindDirectionWarning, ConvergenceWarning, MissingSettingError
-from qiskit_cremst.mitigation.methods.states import posterior as bayes
-from qiskit_cremst.mitigation.methods.states import state_fit
+from qiskit_cremst.mitigation.methods.states import bayes
+from qiskit_cremst.mitigation.methods.states.fits import fit_state
 from qiskit_cremst.simulation import coherent_povm, flip_povm, iswap_povm, random_povm
 
 from ..calibration.warm_qubits import warm_counts, warm_state
@@ -121,7 +121,7 @@ def test_one_fit_serves_all_that_need_it_and_values_do_not_pay_for_error_bars(mo
     fits = []
     for module in ("fits", "estimation"):
         monkeypatch.setattr(
-            f"{STATES}.{module}.fit_state", lambda x: fits.append(x) or state_fit.fit_state(x)
+            f"{STATES}.{module}.fit_state", lambda x: fits.append(x) or fit_state(x)
         )
     observables = [pauli(word, [1, 2]) for word in labels("XYZ", 2)]
     mitigator = Mitigator(SCATTERED)
@@ -135,9 +135,7 @@ def test_one_fit_serves_all_that_need_it_and_values_do_not_pay_for_error_bars(mo
 
 
 def test_a_fit_that_stops_early_warns(monkeypatch):
-    monkeypatch.setattr(
-        f"{STATES}.fits.fit_state", lambda x: state_fit.fit_state(x, max_evaluations=3)
-    )
+    monkeypatch.setattr(f"{STATES}.fits.fit_state", lambda x: fit_state(x, max_evaluations=3))
     mitigator = Mitigator(SCATTERED)
     data = run_plan(SCATTERED, STATE, mitigator.plan(OBSERVABLES[0], 10**4))
     with pytest.warns(ConvergenceWarning, match=r"\[1, 4\]") as caught:

@@ -16,11 +16,13 @@ from ..flags import (
     add_counts_reading,
     add_device,
     add_output,
+    add_qubits,
     add_running,
     check_sources,
+    file_path,
+    preparation_errors,
 )
 from ..messages import UsageError, report
-from ..values import file_path, preparation_errors, qubit_list
 
 SUMMARY = "measure a device's readout, or analyse counts, and save the calibration"
 HELP = """Find the clusters of correlated readout, fit each one's detector, and save the result.
@@ -38,11 +40,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--counts", metavar="FILE", type=file_path, help="analyse a JSON or CSV file of counts"
     )
     add = parser.add_argument
-    add(
-        "--qubits",
-        metavar="LIST",
-        type=qubit_list,
-        help="physical qubits, such as 0-4,7 (default: all); the first is a file's rightmost bit",
+    add_qubits(
+        parser, "physical qubits, such as 0-4,7 (default: all); the first is a file's rightmost bit"
     )
     add_budget(parser, f"{DEFAULT_SHOTS:,}")
     add(

@@ -10,10 +10,10 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp, Statevector
 from ...calibration.measuring.protocol import calibrate
 from ...mitigation.mitigator import Mitigator
 from ...model import ReadoutModel
-from ..comparison import compare
 from ..devices import fake_backend
+from ..mitigating import compare
 from ..observables import parse_observable
-from ..tables import as_table
+from ..results import as_table
 
 SUMMARY = "calibrate a simulated device, and mitigate an entangled state"
 HELP = """Calibrate a simulated five-qubit device with correlated and coherent readout errors,

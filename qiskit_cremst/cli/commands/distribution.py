@@ -11,10 +11,9 @@ from ...formats.circuit_files import read_circuit
 from ...formats.counts.files import read_one_circuit
 from ...mitigation.distributions.distribution import Distribution, mitigate_counts
 from ..files import check_same_qubits, load_detector
+from ..flags import file_path, index_number, qubit_list
 from ..messages import UsageError, report
-from ..results import add_results, check_results, write_results
-from ..tables import OUTCOME, Row
-from ..values import file_path, index_number, qubit_list
+from ..results import OUTCOME, Row, add_results, check_results, write_results
 
 SUMMARY = "correct the distribution of one circuit's counts, on any number of bits"
 HELP = """Print the raw and the mitigated probability of each bitstring.

@@ -2,13 +2,12 @@
 
 from argparse import ArgumentParser, Namespace
 
-from ..comparison import compare
 from ..devices import print_dry_run
 from ..files import check_archive_output, rescue, save_archive
-from ..flags import add_device, add_running, check_sources
+from ..flags import add_device, add_path, add_running, check_sources
+from ..mitigating import compare
 from ..results import add_results, check_results, write_results
 from ..task import add_task, load_task, task_inputs
-from ..values import file_path
 
 SUMMARY = "run a circuit on a device, and estimate observables with the readout errors removed"
 HELP = """Measure a circuit's observables, and print their raw and mitigated values.
@@ -27,12 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_task(parser)
     add_device(parser)
     add_running(parser)
-    parser.add_argument(
-        "--save-data",
-        metavar="FILE",
-        type=file_path,
-        help="keep the shots in this .npz file, for 'cremst mitigate'",
-    )
+    add_path(parser, "--save-data", "keep the shots in this .npz file, for 'cremst mitigate'")
     add_results(parser)
 
 

@@ -5,14 +5,12 @@ from pathlib import Path
 
 from ...formats.circuit_files import read_plan
 from ...mitigation.data import PauliData, has_frames
-from ..comparison import compare
 from ..files import check_same_qubits, is_archive, load_counts, load_detector
-from ..flags import add_counts_reading
+from ..flags import add_counts_reading, add_path, add_qubits
 from ..messages import UsageError
-from ..methods import FRAMED, PLAIN, add_method, make_mitigator
+from ..mitigating import FRAMED, PLAIN, add_method, compare, make_mitigator
 from ..observables import add_observables, given_observables
 from ..results import add_results, check_results, write_results
-from ..values import file_path, qubit_list
 
 SUMMARY = "estimate observables from counts, with the readout errors removed"
 HELP = """Print each observable's raw and mitigated value, with their standard errors.
@@ -31,33 +29,20 @@ _NO_CALIBRATION = Path("none")
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the arguments."""
-    add = parser.add_argument
-    add(
+    add_path(
+        parser,
         "calibration",
-        metavar="CALIBRATION",
-        type=file_path,
-        help=f"a saved calibration, or one of mthree; 'none' will do for a {FRAMED} plan's counts",
+        f"a saved calibration, or one of mthree; 'none' will do for a {FRAMED} plan's counts",
     )
-    add(
+    add_path(
+        parser,
         "data",
-        metavar="DATA",
-        type=file_path,
-        help="JSON or CSV counts by basis, a saved result, a saved PauliData, or a checkpoint",
+        "JSON or CSV counts by basis, a saved result, a saved PauliData, or a checkpoint",
     )
     add_observables(parser)
-    add(
-        "--qubits",
-        metavar="LIST",
-        type=qubit_list,
-        help="the physical qubits of the counts, the rightmost bit first, such as 0-4,7",
-    )
+    add_qubits(parser, "the physical qubits of the counts, the rightmost bit first, such as 0-4,7")
     add_counts_reading(parser)
-    add(
-        "--plan",
-        metavar="FILE",
-        type=file_path,
-        help="take the labels and the qubits from this file of 'cremst plan'",
-    )
+    add_path(parser, "--plan", "take the labels and the qubits from this file of 'cremst plan'")
     add_method(parser, f"{FRAMED} for data with frames or reference circuits, or else {PLAIN}")
     add_results(parser)
 

@@ -4,8 +4,7 @@ from argparse import ArgumentParser, Namespace
 
 from ...calibration.result import Calibration
 from ..devices import chosen_backend, print_dry_run
-from ..flags import add_budget, add_device, add_output, add_running
-from ..values import file_path
+from ..flags import add_budget, add_device, add_output, add_path, add_running
 from .calibrate import budget, check_usage, finish, running
 
 SUMMARY = "measure today's error rates for the clusters of an earlier calibration"
@@ -17,9 +16,7 @@ example:
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the arguments."""
-    parser.add_argument(
-        "calibration", metavar="CALIBRATION", type=file_path, help="a saved calibration"
-    )
+    add_path(parser, "calibration", "a saved calibration")
     add_device(parser)
     add_budget(parser, "a twentieth of the calibration's")
     add_running(parser)

@@ -10,8 +10,8 @@ from ...core.progress import track
 from ...formats.archive import atomic_file
 from ..devices import fake_backend, snapshot_of
 from ..files import check_output
+from ..flags import add_path
 from ..messages import UsageError, report
-from ..values import file_path
 
 SUMMARY = "print a calibration's summary, and draw its plots"
 HELP = """Print a calibration's clusters, fidelities, coherent parts, shot overheads and warnings.
@@ -26,12 +26,12 @@ _DOTS_PER_INCH = 150
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the arguments."""
     add = parser.add_argument
-    add("calibration", metavar="CALIBRATION", type=file_path, help="a saved calibration")
-    add(
+    add_path(parser, "calibration", "a saved calibration")
+    add_path(
+        parser,
         "--plots",
-        metavar="FOLDER",
-        type=file_path,
-        help="draw the clusters, the correlations, the dendrogram and each POVM here, as PNG",
+        "draw the clusters, the correlations, the dendrogram and each POVM here, as PNG",
+        "FOLDER",
     )
     add(
         "--map",

@@ -9,8 +9,7 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, PubResult
 
 from ...core.shots import ShotTable
-from ...formats.counts.bits import shot_table
-from ...formats.counts.mappings import pack_mapping
+from ...formats.counts.bits import pack_mapping, shot_table
 from ...formats.registers import own_register
 
 _LABEL_KEYS = ("basis", "preparation")

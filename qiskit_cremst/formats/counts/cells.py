@@ -11,6 +11,7 @@ from decimal import Decimal
 from ...core.pauli import BASIS_LETTERS, PREPARATION_LETTERS, SETTING_LETTERS
 from ...exceptions import AmbiguousFileWarning, Message, Remedy, warn
 from ...limits import MAX_QUBITS, MAX_SHOTS
+from .bits import outcome_bits
 from .entries import Entry
 
 _LETTERS = frozenset(SETTING_LETTERS + PREPARATION_LETTERS.upper())
@@ -19,7 +20,6 @@ _AS_TEXT = "Export the data again, with that column formatted as text."
 _SCIENTIFIC = re.compile(r"([0-9])(?:[.,]([0-9]+))?e\+?([0-9]{1,4})")
 _WHOLE = re.compile(r"\+?([0-9]+)(?:[.,](?:0{0,2}|0{4,}))?")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([ ,.'’_])[0-9]{3}(?:\1[0-9]{3})*")
-_PREFIXED = re.compile(r"0x[0-9a-f]+|0b[01]+")
 _OUTCOME = re.compile(r"[01][01 _]*([.,]00?)?|0x[0-9a-f]+|0b[01]+|1[.,]?[01]*e\+?[0-9]+", re.I)
 _NUMBER = re.compile(r"[+-]?[0-9][0-9 ,.'’_]*(e[+-]?[0-9]+)?", re.I)
 
@@ -202,11 +202,7 @@ def _infer_width(labels: list[str], bitstrings: list[str]) -> int:
 
 
 def _bitstring(text: str, where: str, width: int, stripped: bool) -> str:
-    if _PREFIXED.fullmatch(text.lower()):
-        bits = f"{int(text, 0):0{width}b}"
-    elif _is_binary(text):
-        bits = text.zfill(width) if stripped else text
-    else:
+    if (bits := outcome_bits(text, width, padded=not stripped)) is None:
         raise ValueError(
             f"{where}: the outcome {text!r:.60} is not a bitstring. Write it as 0110, 0b110 or 0x6."
         )

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from ...exceptions import AmbiguousFileWarning, Message, Remedy, warn
-from ..json_objects import JsonObject, parse_json
 from .cells import is_outcome, parse_count, parse_qubits
 from .entries import COUNT, LABEL, OUTCOME, Content, Entry
+from .json_objects import JsonObject, parse_json
 from .results import SavedResults, is_saved_result
 
 _QUBITS = {"qubits"}

@@ -1,26 +1,29 @@
 """Results as IBM's service sends them, or from ``RuntimeEncoder`` or ``Result.to_dict``.
 
 IBM's own decoder imports the modules that a file names, and unpacks arrays of any size. This one
-knows the few containers that hold bits, and skips everything else.
+knows the few containers that hold bits, unpacks them within the limits, and skips everything else.
 """
 
+import base64
+import io
+import math
 import tokenize
 import zlib
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.lib import format as npy
 from qiskit.primitives import BitArray, DataBin
 from qiskit.result.models import ExperimentResult, ExperimentResultData
 
 from ...exceptions import Message, Remedy, StaleCalibrationWarning, warn
-from ...limits import MAX_QUBITS
-from ..json_objects import JsonObject
-from ..packed_arrays import BYTES, CIRCUITS, SHOTS, Unpacker
+from ...limits import MAX_CIRCUITS, MAX_QUBITS, MAX_RESULT_BYTES, MAX_RESULT_SHOTS
 from ..registers import QUBITS_KEY, own_register
 from .bits import packed_circuits
 from .cells import parse_count, parse_qubits
 from .entries import TOTAL, Entry
+from .json_objects import JsonObject
 
 _PUBS = ("SamplerPubResult", "PubResult", "EstimatorPubResult")
 # The keys under which our circuits keep their labels in their metadata.
@@ -32,6 +35,9 @@ _COMPRESSED = {"v1": False, "v2": True}
 _FLIPS = "measurement_flips."
 # What a walk through containers of the wrong kind, base64, zlib and NumPy's header parser raise.
 _DAMAGE = (AttributeError, KeyError, SyntaxError, TypeError, tokenize.TokenError, zlib.error)
+BYTES, SHOTS, CIRCUITS = "bytes of measured bits", "single shots", "circuits"
+# The longest header of an array that NumPy reads.
+_HEADER_BYTES = 10_000
 
 
 def is_saved_result(node: JsonObject) -> bool:
@@ -234,3 +240,60 @@ def _tally(rows: np.ndarray, weights: np.ndarray | None, width: int) -> list[tup
     text = (np.unpackbits(rows, axis=1)[:, -width:] + ord("0")).tobytes().decode()
     bitstrings = (text[start : start + width] for start in range(0, len(text), width))
     return list(zip(bitstrings, weights.tolist(), strict=True))
+
+
+class Unpacker:
+    """Unpacks the arrays of one file, which share its limits."""
+
+    def __init__(self) -> None:
+        self._limits = {BYTES: MAX_RESULT_BYTES, SHOTS: MAX_RESULT_SHOTS, CIRCUITS: MAX_CIRCUITS}
+        self._left = dict(self._limits)
+
+    def bit_array(self, fields: dict[str, Any], where: str) -> BitArray:
+        """A ``BitArray`` as ``RuntimeEncoder`` writes it: a compressed ``.npy`` file."""
+        packed = base64.b64decode(dict(fields["array"])["__value__"])
+        start = io.BytesIO(zlib.decompressobj().decompress(packed, _HEADER_BYTES))
+        npy.read_magic(start)
+        shape, fortran_order, dtype = npy.read_array_header_1_0(start)
+        if dtype != np.uint8 or min(shape, default=0) < 1:
+            raise ValueError(f"{where} holds no packed bits. Save it again.")
+        self.spend(BYTES, math.prod(shape))
+        content = _inflated(packed, start.tell() + math.prod(shape), where)
+        array = np.frombuffer(content, np.uint8, offset=start.tell())
+        array = array.reshape(shape, order="F" if fortran_order else "C")
+        return BitArray(array, fields["num_bits"])
+
+    def tensor(self, fields: dict[str, Any], where: str, *, compressed: bool) -> np.ndarray:
+        """``bool[..., shot, bit]`` as IBM's executor writes it: one stream of bits, in C order."""
+        shape = fields["shape"]
+        if fields["dtype"] != "bool" or len(shape) < 2 or min(shape) < 1:
+            raise ValueError(f"{where} holds no measured bits. Run with meas_type='classified'.")
+        # Each bit is unpacked to a byte.
+        self.spend(BYTES, bits := math.prod(shape))
+        content = base64.b64decode(fields["data"])
+        if compressed:
+            content = _inflated(content, -(-bits // 8), where)
+        _check_size(len(content) == -(-bits // 8), where)
+        stream = np.unpackbits(np.frombuffer(content, np.uint8), count=bits, bitorder="little")
+        return stream.view(bool).reshape(shape)
+
+    def spend(self, what: str, amount: int) -> None:
+        """Count towards one of the limits, before the memory is taken."""
+        self._left[what] -= amount
+        if self._left[what] < 0:
+            raise ValueError(
+                f"it holds more than the limit of {self._limits[what]:,} {what}. Split it, or "
+                "save the counts of each circuit instead."
+            )
+
+
+def _inflated(packed: bytes, size: int, where: str) -> bytes:
+    stream = zlib.decompressobj()
+    content = stream.decompress(packed, size + 1)
+    _check_size(len(content) == size and stream.eof, where)
+    return content
+
+
+def _check_size(fits: bool, where: str) -> None:
+    if not fits:
+        raise ValueError(f"{where} has another size than it declares. Save it again.")

@@ -13,8 +13,7 @@ from qiskit.primitives import BitArray
 from ...calibration.result import Calibration
 from ...core.shots import ShotTable
 from ...exceptions import DistributionWarning, Message, Remedy, warn
-from ...formats.counts.bits import shot_table
-from ...formats.counts.mappings import pack_bits
+from ...formats.counts.bits import pack_bits, shot_table
 from ...limits import MAX_RESTORED_BITS, MAX_RESTORED_SHOTS
 from ...model import ReadoutModel
 from ..bit_order import stated_width

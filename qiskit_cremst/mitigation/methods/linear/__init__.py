@@ -13,13 +13,13 @@ The detector is a product over clusters, so for any state, entangled or not,
     \qquad s = (s_1, s_2, \ldots) .
 
 Each expectation is replaced by the mean over the shots with those settings. This is the linear
-inversion of the paper's appendix "Necessity of connected noise clusters", applied to the
-observable, so that no state is built.
+inversion of Aasen et al., Phys. Rev. A 112, 022601 (2025), appendix "Necessity of connected noise
+clusters". Ours are its application to the observable, so that no state is built, the duals of least
+variance for whatever settings the data have, the plans that follow from them, and the error bars.
 
 A *direct* cluster is classical, and its dual needs only the operator's natural setting. All others
 are *general*, and their duals spread over several settings.
 
-Designs are made in `method`, `targeted_design` and `sparse_dual`; duals in `cluster_view`,
-`term_dual` and `coverage`; values and variances in `estimation`, `sums`, `pair_products` and
-`factor`.
+Designs are made in `method` and `sparse_dual`; duals in `cluster_view`, `term_dual` and `coverage`;
+values and variances in `estimation` and `pair_products`.
 """

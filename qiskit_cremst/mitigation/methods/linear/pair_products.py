@@ -6,7 +6,7 @@ over the C circuits, as in an orthogonal array, then
 
 .. math:: \hat O_{ab} = \frac{1}{C} \sum_c \frac{1}{N_c} \sum_{\text{shots in } c} x_a x_b
 
-is unbiased. The variances are those of `sums`.
+is unbiased. The variances are those of `estimation`.
 """
 
 from __future__ import annotations
@@ -21,8 +21,8 @@ import scipy
 from ....core.local_operators import Term, weight
 from ....core.shots import ShotTable
 from ....exceptions import MissingSettingError
+from .cluster_view import Factor, room_for_unmeasured
 from .coverage import Coverage
-from .factor import Factor, room_for_unmeasured
 
 # The Gram matrix of all factors pays once this many terms use it, and it is not mostly waste.
 LEAST_PAIR_TERMS, _MOST_ENTRIES_PER_TERM = 200, 200

@@ -6,8 +6,7 @@ best dual has the least :math:`\sum_s a_s`. That is a group lasso, whose solutio
 It is found by reweighted least squares: take the best dual for some shots, share the shots by its
 amplitudes, and repeat.
 
-``python -m benchmarks.sparse_duals`` measures what each constant here earns. Plans depend on them,
-and a checkpoint is found by its plan, so a change would keep saved runs from resuming.
+``python -m benchmarks.sparse_duals`` measures what each constant here earns.
 """
 
 from __future__ import annotations
@@ -22,7 +21,7 @@ from ....core.local_operators import Term, natural_setting
 from ....core.pauli import BASIS_LETTERS, digits, is_flipped, plain_basis
 from ....core.rows import distinct_rows, find_rows
 from ...tiling import Tiling
-from ..flips import tomography_settings
+from ..balanced_design import tomography_settings
 from .cluster_view import ClusterView
 from .term_dual import Strata, TermDual, truncated_dual
 

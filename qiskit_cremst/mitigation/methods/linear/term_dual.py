@@ -21,8 +21,7 @@ import numpy as np
 
 from ....core.local_operators import is_natural, likely_squares, pauli_expansion
 from ....core.rows import distinct_rows
-from .cluster_view import VARIANCE_PER_BIAS, ClusterView
-from .factor import Factor
+from .cluster_view import VARIANCE_PER_BIAS, ClusterView, Factor
 
 # Further sweeps can only lower the variance: an exact dual is unbiased after any number of them.
 _SWEEPS = 3

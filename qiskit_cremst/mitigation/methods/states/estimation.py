@@ -26,8 +26,7 @@ from ....core.shots import ShotTable
 from ...observables import Sums
 from ..linear.estimation import LinearEstimation
 from ..model_based import ModelEstimation
-from .fits import Block, States
-from .state_fit import fit_state
+from .fits import Block, States, fit_state
 
 # The value of each piece of a term.
 Reading = dict[Term, float]

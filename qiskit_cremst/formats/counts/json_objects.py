@@ -5,8 +5,8 @@ import re
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from .counts.cells import clean
-from .counts.entries import field_name
+from .cells import clean
+from .entries import field_name
 
 
 class JsonObject(tuple[tuple[str, Any], ...]):
