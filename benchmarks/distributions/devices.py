@@ -8,7 +8,7 @@ from qiskit.primitives import BitArray
 
 from qiskit_cremst import Calibration, ReadoutModel, calibrate
 from qiskit_cremst.simulation import BlockSampler, Crosstalk, flip_povm, random_povm
-from qiskit_cremst.simulation.crosstalk import add_crosstalk
+from qiskit_cremst.simulation.noise.crosstalk import add_crosstalk
 
 CALIBRATION_SHOTS = 1_000_000
 

@@ -42,3 +42,9 @@ def _reed_solomon(num_columns: int, order: int, coefficients: int) -> np.ndarray
     return np.vstack([field.inner_products(powers, polynomials), polynomials[:, -1]]).astype(
         np.intp
     )
+
+
+def without_repeats(table: np.ndarray) -> np.ndarray:
+    """The first occurrence of each row, in the order given."""
+    first = {row.tobytes(): row for row in table}
+    return np.array(list(first.values()))

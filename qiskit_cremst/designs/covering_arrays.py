@@ -2,22 +2,18 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import combinations, count
+from itertools import combinations, count, islice
 from math import comb
 
 import numpy as np
 
 from ..arguments import Seed
 from .checks import check_columns, check_strength, check_symbols, integer_seed
-from .composition import compositions
-from .cyclic_arrays import cyclotomic_array, singer_family
+from .composition import compositions, without_repeats
 from .finite_fields import all_tuples, finite_field
-from .geometry import projective_points, projective_space
-from .local_search import can_search, search_family
-from .pair_arrays import pair_array
-from .patching import patched
-from .rows import without_repeats
-from .trimming import trimmed
+from .search.geometry import projective_points, projective_space
+from .search.local_search import can_search, search_family
+from .search.trimming import trimmed
 
 
 def covering_array(num_columns: int, strength: int, symbols: int, *, seed: Seed = 0) -> np.ndarray:
@@ -56,17 +52,8 @@ def _candidates(num_columns: int, strength: int, symbols: int, seed: int) -> Ite
         yield pair_array(num_columns, symbols)
         return
     searchable = can_search(num_columns, strength)
-    blocks, block_rows = _random_family_rows(num_columns, strength, symbols), symbols**strength
-    # Where no search is possible, the alternative is a composition of up to twice that size.
-    max_rows = (blocks + 1 if searchable else 2 * blocks) * block_rows
-    if (cyclotomic := cyclotomic_array(num_columns, strength, symbols, max_rows)) is not None:
-        yield cyclotomic
-        # The search seldom saves two rows of the family, so it would not beat this.
-        searchable &= len(cyclotomic) > (blocks - 2) * block_rows
-    if (family := singer_family(num_columns, strength, symbols)) is not None:
-        yield _expanded(family, strength, symbols)
     if searchable:
-        yield from _searched_arrays(num_columns, strength, symbols, seed)
+        yield _searched_array(num_columns, strength, symbols, seed)
     if (strength, symbols) == (3, 2):
         yield _doubled(_array(-(-num_columns // 2), 3, 2, seed))[:, :num_columns]
     elif symbols == 2 or not searchable:
@@ -83,35 +70,51 @@ def _doubled(half: np.ndarray) -> np.ndarray:
     return np.block([[half, half], [pairs, 1 - pairs]])
 
 
-def _random_family_rows(num_columns: int, strength: int, symbols: int) -> int:
-    """The rows at which a random family leaves few enough sets open for a repair to be likely."""
-    failure = 1 - projective_space(strength, symbols).separation_chance
-    sets = comb(num_columns, strength)
-    return next(rows for rows in count(1) if sets * failure**rows <= 2 * num_columns)
+def _searched_array(num_columns: int, strength: int, symbols: int, seed: int) -> np.ndarray:
+    """A covering perfect hash family, expanded.
 
-
-def _searched_arrays(
-    num_columns: int, strength: int, symbols: int, seed: int
-) -> Iterator[np.ndarray]:
-    """A covering perfect hash family, expanded, and the near miss below it, patched."""
-    rng = np.random.default_rng(seed)
-    geometry = projective_space(strength, symbols)
-    rows = _random_family_rows(num_columns, strength, symbols)
-    start = rng.integers(geometry.num_points, size=(rows, num_columns), dtype=np.uint8)
-    family, miss = search_family(geometry, start, rng)
-    yield _expanded(family, strength, symbols)
-    if miss is not None:
-        partial = _expanded(miss.family, strength, symbols)
-        array = patched(partial, miss.open_sets, symbols, symbols**strength, rng)
-        if array is not None:
-            yield array
-
-
-def _expanded(family: np.ndarray, strength: int, symbols: int) -> np.ndarray:
-    """A family's row gives each column a vector a, and stands for the rows <a, x> over all x.
-
-    Columns with independent vectors show every tuple in those rows.
+    A family's row gives each column a vector a, and stands for the rows <a, x> over all x. Columns
+    with independent vectors show every tuple in those rows.
     """
+    rng, geometry = np.random.default_rng(seed), projective_space(strength, symbols)
+    # With this many random rows, so few sets are open that a repair is likely.
+    failure, sets = 1 - geometry.separation_chance, comb(num_columns, strength)
+    rows = next(rows for rows in count(1) if sets * failure**rows <= 2 * num_columns)
+    start = rng.integers(geometry.num_points, size=(rows, num_columns), dtype=np.uint8)
     points = projective_points(strength, symbols)
     values = finite_field(symbols).inner_products(all_tuples(symbols, strength), points)
-    return np.vstack([values[:, row] for row in family])
+    return np.vstack([values[:, row] for row in search_family(geometry, start, rng)])
+
+
+def pair_array(num_columns: int, symbols: int) -> np.ndarray:
+    """``uint8[rows, num_columns]`` in which any two columns show every pair of symbols."""
+    return _binary_array(num_columns) if symbols == 2 else _product_array(num_columns, symbols)
+
+
+def _binary_array(num_columns: int) -> np.ndarray:
+    """A zero row above distinct columns of equal weight, any two of which share a one."""
+    rows = next(rows for rows in count(4) if comb(rows - 1, (rows + 1) // 2) >= num_columns)
+    array = np.zeros((rows, num_columns), np.uint8)
+    supports = combinations(range(1, rows), (rows + 1) // 2)
+    for column, ones in enumerate(islice(supports, num_columns)):
+        array[ones, column] = 1
+    return array
+
+
+def _product_array(num_columns: int, symbols: int) -> np.ndarray:
+    """A product of n orthogonal arrays that share their constant rows.
+
+    A column picks one point of the projective line in each factor, and at most once the point at
+    infinity. That gives v^n + n v^(n-1) columns in n (v^2 - v) + v rows.
+    """
+    factors = next(n for n in count(1) if (symbols + n) * symbols ** (n - 1) >= num_columns)
+    infinity = symbols
+    choices = all_tuples(symbols + 1, factors)
+    infinities = (choices == infinity).sum(axis=1)
+    choices = np.vstack([choices[infinities == 0], choices[infinities == 1]])[:num_columns]
+
+    points = np.array([*((x, 1) for x in range(symbols)), (1, 0)])
+    lines = finite_field(symbols).inner_products(all_tuples(symbols, 2), points)
+    # The first lines have slope zero: constant on the finite points, and zero at infinity.
+    shared = lines[:symbols, choices.max(axis=1)]
+    return np.vstack([*(lines[symbols:, choice] for choice in choices.T), shared])

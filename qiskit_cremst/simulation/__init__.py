@@ -1,7 +1,8 @@
 """Noisy detectors, and simulators that read circuits out through them."""
 
 from .block_sampler import BlockSampler
-from .channels import (
+from .noise.crosstalk import Crosstalk
+from .noise.detectors import (
     backend_model,
     channel_povm,
     coherent_povm,
@@ -10,8 +11,7 @@ from .channels import (
     joint_flip_povm,
     random_povm,
 )
-from .crosstalk import Crosstalk
-from .drift import drifted_model
+from .noise.drift import drifted_model
 from .simulator import ReadoutSimulator
 
 __all__ = [

@@ -20,9 +20,9 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from ..arguments import Seed, check_count
 from ..limits import MAX_SHOTS
 from ..model import ReadoutModel
-from .crosstalk import Crosstalk
-from .device import SimulatedDevice
-from .engine import Engine, batches
+from .engine.sampling import Engine, batches
+from .noise.crosstalk import Crosstalk
+from .noise.device import SimulatedDevice
 
 # A job holds its bits twice, and 8 GiB is what a laptop can spare.
 _MAX_JOB_BYTES = 2**32

@@ -20,18 +20,17 @@ from qiskit_aer import AerJob, AerSimulator
 
 from ..arguments import check_choice, check_count
 from ..exceptions import ExecutionError
+from ..execution.devices.aer import active_qubits
 from ..execution.devices.options import configured
 from ..model import ReadoutModel
-from . import aer_circuits
-from .aer_noise import AerNoise
-from .aer_results import experiment_result, header, hex_data, packed_memory
-from .crosstalk import Crosstalk
-from .device import SimulatedDevice, check_model
-from .device_noise import device_noise
-from .engine import Engine, batches
-from .measurements import final_rounds, split_measurements
-from .programs import UnsupportedCircuitError
-from .readouts import Readouts
+from .engine import aer_circuits
+from .engine.aer_circuits import experiment_result, header, hex_data, packed_memory
+from .engine.measurements import final_rounds, split_measurements
+from .engine.programs import UnsupportedCircuitError
+from .engine.sampling import Engine, batches
+from .noise.aer_noise import AerNoise, device_noise
+from .noise.crosstalk import Crosstalk
+from .noise.device import Readouts, SimulatedDevice, check_model
 
 _METHODS = ("automatic", "statevector", "density_matrix", "matrix_product_state")
 # With noise, Aer builds a state vector for each shot: past 16 MB a matrix product state is faster.
@@ -258,7 +257,7 @@ class ReadoutSimulator(AerSimulator):
     ) -> ExperimentResult:
         noisy = aer_circuits.with_readouts(circuit, readouts)
         noisy = aer_circuits.with_warm_start(noisy, self._device.preparation_errors)
-        active = aer_circuits.active_qubits(noisy)
+        active = active_qubits(noisy)
         # Aer seeds shot k with seed + k, so each circuit runs alone, with a distant seed.
         options = options | {"seed_simulator": int(rng.integers(2**62))}
         if noise:

@@ -8,9 +8,9 @@ from qiskit.primitives import BitArray
 from scipy.optimize import minimize
 
 from qiskit_cremst import ReadoutModel
-from qiskit_cremst.calibration.crosstalk.clustering import cut_tree, linkage_tree
-from qiskit_cremst.calibration.crosstalk.coefficients import directed_coefficients
+from qiskit_cremst.calibration.crosstalk.pair_fit import directed_coefficients
 from qiskit_cremst.calibration.crosstalk.pair_tallies import PairTallies
+from qiskit_cremst.calibration.crosstalk.partition import cut_tree, linkage_tree
 from qiskit_cremst.core.pauli import to_pauli
 from qiskit_cremst.formats.counts.bits import shot_table
 from qiskit_cremst.simulation import iswap_povm, joint_flip_povm, random_povm

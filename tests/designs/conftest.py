@@ -1,6 +1,6 @@
 import pytest
 
-from qiskit_cremst.designs import local_search, trimming
+from qiskit_cremst.designs.search import local_search, trimming
 
 
 @pytest.fixture

@@ -7,16 +7,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qiskit_cremst.designs import is_covering_array, is_perfect_hash_family, local_search
-from qiskit_cremst.designs.column_sets import column_sets
+from qiskit_cremst.designs import is_covering_array, is_perfect_hash_family
 from qiskit_cremst.designs.composition import compositions
-from qiskit_cremst.designs.cyclic_arrays import _residue_rows, _residues_cover
-from qiskit_cremst.designs.density import density_family
+from qiskit_cremst.designs.covering_arrays import pair_array
 from qiskit_cremst.designs.finite_fields import finite_field
-from qiskit_cremst.designs.geometry import distinct_values, projective_space
-from qiskit_cremst.designs.pair_arrays import pair_array
-from qiskit_cremst.designs.patching import patched
-from qiskit_cremst.designs.trimming import trimmed
+from qiskit_cremst.designs.hash_families import density_family
+from qiskit_cremst.designs.search import local_search
+from qiskit_cremst.designs.search.geometry import column_sets, distinct_values, projective_space
+from qiskit_cremst.designs.search.trimming import trimmed
 
 from .obvious import covers_all, separates_all
 
@@ -67,35 +65,11 @@ def test_every_composition_is_perfect(columns, pairs, strength):
     assert all(is_perfect_hash_family(family, strength) for family in families)
 
 
-@pytest.mark.parametrize(
-    ("strength", "symbols", "primes"),
-    [(3, 3, (7, 13, 19, 31)), (3, 4, (29, 37, 41, 53)), (4, 2, (7, 11, 13, 17, 19, 29))],
-)
-def test_the_check_up_to_symmetry_agrees_with_the_full_one(strength, symbols, primes):
-    full = [is_covering_array(_residue_rows(p, symbols), strength, symbols) for p in primes]
-    assert [_residues_cover(prime, strength, symbols) for prime in primes] == full
-    assert set(full) == {True, False}
-
-
 @pytest.mark.usefixtures("short_searches")
-def test_search_adds_rows_to_a_hopeless_start_and_reports_its_miss():
+def test_search_adds_rows_to_a_hopeless_start():
     start = np.zeros((1, 14), np.uint8)
-    family, miss = local_search.search_family(distinct_values(3), start, np.random.default_rng(0))
+    family = local_search.search_family(distinct_values(3), start, np.random.default_rng(0))
     assert separates_all(family, 3)
-    assert len(miss.family) == len(family) - 1
-    unseparated = [
-        columns
-        for columns in combinations(range(14), 3)
-        if not separates_all(miss.family[:, columns], 3)
-    ]
-    assert sorted(miss.open_sets) == unseparated
-
-
-def test_patching_completes_an_array_or_gives_up():
-    rng = np.random.default_rng(0)
-    array, sets = rng.integers(3, size=(30, 6), dtype=np.uint8), list(combinations(range(6), 3))
-    assert covers_all(patched(array, sets, 3, 100, rng), 3, 3)
-    assert patched(array, sets, 3, 2, rng) is None
 
 
 @pytest.mark.usefixtures("short_searches")

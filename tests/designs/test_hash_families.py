@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qiskit_cremst.designs import hash_family_rows, is_perfect_hash_family, perfect_hash_family
-from qiskit_cremst.designs.density import density_family
+from qiskit_cremst.designs.hash_families import density_family
 
 from .obvious import covers_all, has_distinct_rows, sampled_columns, separates_all
 

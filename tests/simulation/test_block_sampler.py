@@ -18,13 +18,12 @@ from qiskit_aer.noise import depolarizing_error
 from qiskit_cremst.model import ReadoutModel
 from qiskit_cremst.simulation import (
     BlockSampler,
-    branching,
     coherent_povm,
-    engine,
     flip_povm,
     iswap_povm,
     random_povm,
 )
+from qiskit_cremst.simulation.engine import branching, sampling
 
 from .born import SCATTERED, assert_follows, born, entangled, measured
 
@@ -32,7 +31,7 @@ from .born import SCATTERED, assert_follows, born, entangled, measured
 @pytest.fixture(params=["tables", "branches", "small batches"])
 def route(request, monkeypatch):
     if request.param != "tables":
-        monkeypatch.setattr(engine, "_MAX_TABLE_QUBITS", 0)
+        monkeypatch.setattr(sampling, "_MAX_TABLE_QUBITS", 0)
     if request.param == "small batches":
         monkeypatch.setattr(branching, "_BATCH_ENTRIES", 2**10)
         monkeypatch.setattr(branching, "_BATCH_SHOTS", 15_000)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from qiskit_cremst.simulation.draws import draw, draw_from_rows
+from qiskit_cremst.simulation.noise.draws import draw, draw_from_rows
 
 from .born import assert_follows
 

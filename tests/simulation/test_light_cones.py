@@ -16,12 +16,10 @@ from qiskit_cremst.simulation import (
     BlockSampler,
     Crosstalk,
     ReadoutSimulator,
-    blocks,
-    branching,
-    engine,
     flip_povm,
-    readouts,
 )
+from qiskit_cremst.simulation.engine import blocks, branching, sampling
+from qiskit_cremst.simulation.noise import device
 
 from .born import SCATTERED, assert_follows, born, measured
 from .test_device_errors import KINDS, counts
@@ -139,10 +137,10 @@ def test_repeated_measurements_follow_a_hidden_markov_chain(kind):
 
 @pytest.mark.parametrize("table_qubits", [0, 10])
 def test_a_large_classical_cluster_is_read_without_its_povm(monkeypatch, table_qubits):
-    monkeypatch.setattr(engine, "_MAX_TABLE_QUBITS", table_qubits)
+    monkeypatch.setattr(sampling, "_MAX_TABLE_QUBITS", table_qubits)
     assignment = np.random.default_rng(1).dirichlet(np.full(256, 0.02), 256).T
     model = ReadoutModel.from_assignment_matrices([assignment], range(7, -1, -1))
-    monkeypatch.delattr(readouts, "diagonal_povm")
+    monkeypatch.delattr(device, "diagonal_povm")
     monkeypatch.delattr(ReadoutModel, "povms")
     circuit = QuantumCircuit(8, 8)
     circuit.x(7)

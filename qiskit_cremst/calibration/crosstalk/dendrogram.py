@@ -23,9 +23,9 @@ from ...drawing import (
     size_in_points,
 )
 from ..result import Calibration
-from .clustering import linkage_tree
 from .link import Link
 from .link_matrix import SMALLEST_SIZE, VIEWS, check_calibration, link_sizes, links_by_cell
+from .partition import linkage_tree
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,7 +16,6 @@ import numpy as np
 
 from ...core.pauli import kron_rows
 from .covariances import Measure, find_covariances
-from .covariances import significance as significance
 from .effects import sources_of
 from .pair_tallies import PairTallies
 from .shifts import Shifts, find_shifts

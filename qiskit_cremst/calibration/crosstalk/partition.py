@@ -1,4 +1,4 @@
-"""The clusters that remove the most error.
+"""Clusters: those that remove the most error, or the paper's, from a dendrogram.
 
 A cluster removes the error of every set of columns that it holds whole, and adds a cost: the error
 of its own estimate. The best partition under a size cap is hard to find, so clusters are merged
@@ -12,14 +12,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-
-from .clustering import Allowed, Clusters
+import scipy
 
 Cluster = tuple[int, ...]
 Errors = Mapping[Cluster, float]
 
 # A split must gain this share of the error at stake, so that rounding cannot lead in circles.
 _LEAST_GAIN = 1e-9
+Clusters = list[tuple[int, ...]]
+Allowed = Callable[[tuple[int, ...]], bool]
 
 
 def linked_parts(columns: Iterable[int], groups: Iterable[Cluster]) -> Clusters:
@@ -120,3 +121,27 @@ class Partitioner:
         for group in self.errors:
             groups[group[0]].append(group)
         return groups
+
+
+def linkage_tree(coefficients: np.ndarray, method: str) -> np.ndarray:
+    """SciPy's linkage matrix for the distances ``d² = 1 - c``. An unknown c counts as 0."""
+    distances = 1 - np.clip(np.nan_to_num(coefficients), 0, 1)
+    return scipy.cluster.hierarchy.linkage(
+        scipy.spatial.distance.squareform(distances, checks=False), method
+    )
+
+
+def cut_tree(tree: np.ndarray, threshold: float, allowed: Allowed) -> Clusters:
+    """The branches at or below the threshold, each split further down until it is allowed."""
+    members: Clusters = [(column,) for column in range(len(tree) + 1)]
+    for left, right in tree[:, :2].astype(int):
+        members.append(tuple(sorted(members[left] + members[right])))
+    clusters, pending = [], [len(members) - 1]
+    while pending:
+        node = pending.pop()
+        row = node - len(tree) - 1
+        if row < 0 or (tree[row, 2] <= threshold and allowed(members[node])):
+            clusters.append(members[node])
+        else:
+            pending += tree[row, :2].astype(int).tolist()
+    return sorted(clusters)

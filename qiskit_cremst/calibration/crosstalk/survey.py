@@ -13,11 +13,10 @@ from ...core.rows import distinct_rows
 from ...core.shots import ShotTable
 from ..options import CalibrationOptions
 from ..tomography.basis import is_complete
-from .clustering import Allowed, Clusters, cut_tree, linkage_tree
 from .links import Crosstalk, Edge
 from .pair_fit import PAIRS_PER_TASK, PairFits, fit_pairs, pair_tasks
 from .pair_tallies import PairTallies
-from .partition import Cluster, Partitioner, linked_parts
+from .partition import Allowed, Cluster, Clusters, Partitioner, cut_tree, linkage_tree, linked_parts
 from .regression import scatter_within
 
 # Beyond this, the likelihood fits of all pairs would take longer than the rest of the analysis.

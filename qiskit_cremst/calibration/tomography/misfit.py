@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from ...core.pauli import digits, kron_rows, to_pauli
-from ..crosstalk.links import significance
+from ..crosstalk.covariances import significance
 from .basis import coefficients_of, features, prepared_vectors
 from .fit import ClusterTally
 from .uncertainty import DetectorUncertainty

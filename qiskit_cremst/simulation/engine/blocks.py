@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import or_
 
+from ..noise.device import ClusterReadout, discarding
 from .programs import UnsupportedCircuitError
-from .readouts import ClusterReadout, discarding
 from .states import Step, fused
 
 # Both are 2^24 complex numbers, 256 MB.

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from ..noise.draws import draw_from_rows
 from .blocks import Block, Component
-from .draws import draw_from_rows
 from .states import IDENTITY, Channel, Step
 
 # These keep each array of a walk to about 32 MB.

@@ -1,4 +1,4 @@
-"""Finite geometries: what it means for a row of a family to separate a set of columns.
+"""Sets of columns, and the finite geometries that say when a row of a family separates one.
 
 A row gives each column a point, and separates t columns when no hyperplane holds all their points.
 """
@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from .finite_fields import all_tuples, finite_field
+from ..finite_fields import all_tuples, finite_field
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,3 +70,19 @@ def projective_space(strength: int, symbols: int) -> Geometry:
     points = projective_points(strength, symbols)
     incidence = finite_field(symbols).inner_products(points, points) == 0
     return Geometry.from_incidence(incidence, strength)
+
+
+def column_sets(num_columns: int, size: int) -> np.ndarray:
+    """``int16[C(num_columns, size), size]``: every ascending tuple, in lexicographic order."""
+    sets = np.arange(num_columns, dtype=np.int16)[:, None]
+    for _ in range(size - 1):
+        prefix, last = np.nonzero(sets[:, -1:] < np.arange(num_columns))
+        sets = np.column_stack([sets[prefix], last.astype(np.int16)])
+    return sets
+
+
+def sets_by_column(sets: np.ndarray, num_columns: int) -> list[np.ndarray]:
+    """For each column, the ascending indices of the sets that hold it."""
+    members = sets.ravel()
+    ends = np.cumsum(np.bincount(members, minlength=num_columns))
+    return np.split(np.argsort(members, kind="stable") // sets.shape[1], ends[:-1])

@@ -11,11 +11,11 @@ from qiskit.providers import BackendV2
 from qiskit.quantum_info import Kraus, SparsePauliOp
 from scipy.linalg import expm
 
-from ..arguments import Seed, check_count, check_qubits
-from ..core.pauli import num_qubits as qubits_of
-from ..core.povm import diagonal_povm, nearby_povm
-from ..limits import MAX_CLASSICAL_CLUSTER_SIZE, MAX_CLUSTER_SIZE
-from ..model import ReadoutModel
+from ...arguments import Seed, check_count, check_qubits
+from ...core.pauli import num_qubits as qubits_of
+from ...core.povm import diagonal_povm, nearby_povm
+from ...limits import MAX_CLASSICAL_CLUSTER_SIZE, MAX_CLUSTER_SIZE
+from ...model import ReadoutModel
 
 _ISWAP = np.array([[1, 0, 0, 0], [0, 0, 1j, 0], [0, 1j, 0, 0], [0, 0, 0, 1]])
 

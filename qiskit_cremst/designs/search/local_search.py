@@ -1,13 +1,11 @@
 """Local search for a family with few rows that separates every set of t columns."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from math import comb
 
 import numpy as np
 
-from .column_sets import column_sets, sets_by_column
-from .geometry import Geometry
+from .geometry import Geometry, column_sets, sets_by_column
 
 # The search holds one bit for each row, point and set of t - 1 columns.
 _MAX_STEMS = 700_000
@@ -25,35 +23,19 @@ def can_search(num_columns: int, strength: int) -> bool:
     return comb(num_columns, strength - 1) <= _MAX_STEMS
 
 
-@dataclass(frozen=True, eq=False)
-class Attempt:
-    """A family, and the sets of columns that none of its rows separates."""
-
-    family: np.ndarray
-    open_sets: tuple[tuple[int, ...], ...]
-
-
-def search_family(
-    geometry: Geometry, start: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, Attempt | None]:
-    """Repair ``start``, with more rows if need be, then drop rows while repairs succeed.
-
-    Returns:
-        The smallest complete family found, and the nearest miss with one row less.
-    """
+def search_family(geometry: Geometry, start: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Repair ``start``, with more rows if need be, then drop rows while repairs succeed."""
     search = _Search(geometry, start, rng)
-    miss = None
-    while (attempt := search.repair()).open_sets:
-        miss = attempt
+    while not search.repair():
         search.add_random_row()
-    complete = attempt.family
-    while miss is None and len(complete) > 1:
+    complete = search.family.copy()
+    # If the start needed more rows, one row less has already failed.
+    while 1 < len(complete) <= len(start):
         search.drop_weakest_row()
-        if (attempt := search.repair()).open_sets:
-            miss = attempt
-        else:
-            complete = attempt.family
-    return complete, miss
+        if not search.repair():
+            break
+        complete = search.family.copy()
+    return complete
 
 
 class _Search:
@@ -79,9 +61,8 @@ class _Search:
             once, _ = self._times_separated(self._separated(column))
             self._open(column, ~once & self.stems_without[column])
 
-    def repair(self) -> Attempt:
-        """Change single entries until no set is open or the steps run out. Gives the best seen."""
-        best = Attempt(self.family.copy(), tuple(self.open_sets))
+    def repair(self) -> bool:
+        """Change single entries until the steps run out. True if no set is open any more."""
         frozen_until = np.zeros(self.family.shape, int)
         for step in range(min(_MAX_STEPS, _MAX_STEM_VISITS // len(self.stems))):
             if not self.open_sets:
@@ -101,9 +82,7 @@ class _Search:
             pick = self.rng.integers(len(rows))
             self._assign(rows[pick], column, points[pick], critical[rows[pick]])
             frozen_until[rows[pick], column] = step + _TABU_STEPS
-            if len(self.open_sets) < len(best.open_sets):
-                best = Attempt(self.family.copy(), tuple(self.open_sets))
-        return best
+        return not self.open_sets
 
     def add_random_row(self) -> None:
         shape = self.family.shape[1:]

@@ -4,11 +4,10 @@ from numbers import Real
 
 import numpy as np
 
-from ..arguments import Seed
-from ..core.povm import nearby_povm
-from ..model import ReadoutModel
-from .device import check_model
-from .readouts import ClusterReadout, Readouts
+from ...arguments import Seed
+from ...core.povm import nearby_povm
+from ...model import ReadoutModel
+from .device import ClusterReadout, Readouts, check_model
 
 # At this spread rates move by factors of 100, and a detector has nothing left of its past.
 _MAX_SPREAD = 5

@@ -1,14 +1,17 @@
-"""Circuits for Aer, with the detector written out as channels before the final measurements."""
+"""Circuits for Aer, with the detector written out as channels, and bits as Aer's results."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction, Instruction, QuantumCircuit, Qubit
 from qiskit.circuit.library import UnitaryGate
+from qiskit.result.models import ExperimentResult, ExperimentResultData
 
-from ..limits import MAX_CLUSTER_SIZE
+from ...execution.devices.aer import active_qubits
+from ...limits import MAX_CLUSTER_SIZE
+from ..noise.device import ClusterReadout, Readouts
 from .measurements import split_measurements
-from .readouts import ClusterReadout, Readouts
 from .states import bit_flip
 
 # Aer looks errors up by label, so this keeps those on "unitary" away from the added gates.
@@ -35,7 +38,7 @@ def with_readouts(circuit: QuantumCircuit, readouts: Readouts) -> QuantumCircuit
 def with_warm_start(circuit: QuantumCircuit, errors: Mapping[int, float]) -> QuantumCircuit:
     """The circuit, with each of its warm qubits flipped first with its probability."""
     warm = circuit.copy_empty_like()
-    for qubit in sorted(active_qubits(circuit).intersection(errors)):
+    for qubit in sorted(errors.keys() & active_qubits(circuit)):
         warm.append(Instruction("kraus", 1, 0, list(bit_flip(errors[qubit]).kraus)), [qubit])
     return followed_by(warm, circuit.data) if warm.data else circuit
 
@@ -59,12 +62,6 @@ def with_gathered_channels(circuit: QuantumCircuit) -> QuantumCircuit:
     return gathered
 
 
-def active_qubits(circuit: QuantumCircuit) -> set[int]:
-    """The qubits that Aer has to simulate."""
-    used = {qubit for item in circuit.data if item.name != "barrier" for qubit in item.qubits}
-    return {circuit.find_bit(qubit).index for qubit in used}
-
-
 def _channel(readout: ClusterReadout) -> Instruction:
     """Kraus matrices ``K_k = Σ_o |o⟩⟨v_ok|``, so that ``Σ_k K_k† |o⟩⟨o| K_k = M_o``."""
     count = len(readout.qubits)
@@ -82,3 +79,53 @@ def _channel(readout: ClusterReadout) -> Instruction:
     if len(kraus) == 1:
         return UnitaryGate(kraus[0], _LABEL)
     return Instruction("kraus", count, 0, list(kraus))
+
+
+def experiment_result(
+    circuit: QuantumCircuit, packed: np.ndarray, *, memory: bool
+) -> ExperimentResult:
+    """The result for a circuit's clbits ``uint8[shots, bytes]``, packed as in a ``BitArray``."""
+    return ExperimentResult(
+        shots=len(packed),
+        success=True,
+        data=ExperimentResultData(**hex_data(packed, memory=memory)),
+        status="DONE",
+        header=header(circuit),
+        metadata={"method": "blocks"},
+    )
+
+
+def hex_data(packed: np.ndarray, *, memory: bool) -> dict[str, Any]:
+    """The counts, and perhaps the memory, of packed clbits."""
+    width = packed.shape[1]
+    if width <= 8:
+        # Integers sort several times faster than byte strings.
+        rows = np.pad(packed, ((0, 0), (8 - width, 0))).view(">u8").astype(np.uint64)
+    else:
+        rows = packed.view(f"V{width}")
+    distinct, inverse = np.unique(rows.ravel(), return_inverse=True)
+    values = distinct.tolist()
+    keys = [hex(value if width <= 8 else int.from_bytes(value)) for value in values]
+    data: dict[str, Any] = {"counts": dict(zip(keys, np.bincount(inverse).tolist(), strict=True))}
+    if memory:
+        data["memory"] = np.array(keys, object)[inverse].tolist()
+    return data
+
+
+def packed_memory(memory: Sequence[str], num_clbits: int) -> np.ndarray:
+    """The packed clbits of Aer's list of shots."""
+    joined = b"".join(int(shot, 16).to_bytes(-(-num_clbits // 8)) for shot in memory)
+    return np.frombuffer(bytearray(joined), np.uint8).reshape(len(memory), -1)
+
+
+def header(circuit: QuantumCircuit) -> dict[str, Any]:
+    """What a result says about its circuit."""
+    return {
+        "name": circuit.name,
+        "n_qubits": circuit.num_qubits,
+        "memory_slots": circuit.num_clbits,
+        "qreg_sizes": [[register.name, register.size] for register in circuit.qregs],
+        "creg_sizes": [[register.name, register.size] for register in circuit.cregs],
+        "global_phase": float(circuit.global_phase),
+        "metadata": circuit.metadata,
+    }

@@ -4,7 +4,7 @@ from math import comb
 
 import numpy as np
 
-from .column_sets import column_sets, sets_by_column
+from .geometry import column_sets, sets_by_column
 
 # The search holds one index for each row and set of columns.
 _MAX_CELLS = 2_000_000

@@ -6,7 +6,7 @@ from qiskit.circuit import CircuitInstruction, QuantumCircuit
 from qiskit.converters import circuit_to_dag
 from qiskit.dagcircuit import DAGCircuit, DAGOpNode
 
-from ..execution.circuits.user_circuit import classical_wires
+from ...execution.circuits.user_circuit import classical_wires
 
 _WAITING = ("barrier", "delay")
 _CHANNELS = ("kraus", "quantum_channel")

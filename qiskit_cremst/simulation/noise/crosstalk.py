@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from qiskit.providers import BackendV2
 
-from ..arguments import Seed, check_qubits
-from .channels import check_fraction
-from .clbits import flip_bits, read_bits
+from ...arguments import Seed, check_qubits
+from .detectors import check_fraction
 
 Edge = tuple[int, int]
 
@@ -164,3 +163,14 @@ def _pull(value: Any, edge: Edge) -> tuple[float, float]:
         raise ValueError(f"{name} must be a probability or a pair (up, down), not {value!r}.")
     up, down = (value, value) if isinstance(value, Real) else value
     return check_fraction(up, name), check_fraction(down, name)
+
+
+def read_bits(packed: np.ndarray, shots: np.ndarray, clbits: np.ndarray | int) -> np.ndarray:
+    """The bit at each pair of a shot and a clbit."""
+    return packed[shots, -1 - clbits // 8] >> clbits % 8 & 1
+
+
+def flip_bits(packed: np.ndarray, shots: np.ndarray, clbits: np.ndarray | int) -> None:
+    """Flip the bit at each pair of a shot and a clbit, once for each time that it is named."""
+    places: Any = shots, -1 - clbits // 8
+    np.bitwise_xor.at(packed, places, np.asarray(1 << clbits % 8, np.uint8))

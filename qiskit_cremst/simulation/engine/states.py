@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import zpstrf
 
-from ..core.pauli import PAULIS
+from ...core.pauli import PAULIS
 
 
 @dataclass(frozen=True, eq=False)

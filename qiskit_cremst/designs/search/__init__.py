@@ -1,0 +1,1 @@
+"""Local searches that shorten hash families and covering arrays."""
