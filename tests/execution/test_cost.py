@@ -14,7 +14,7 @@ from qiskit_cremst import (
     preview_calibration,
     submit_calibration,
 )
-from qiskit_cremst.execution.circuits.durations import duration
+from qiskit_cremst.execution.circuits.user_circuit import duration
 from qiskit_cremst.execution.devices import device
 
 from .entry_points import (

@@ -17,7 +17,7 @@ from qiskit_aer import AerSimulator
 
 from qiskit_cremst import MitigatedEstimator, MitigatedSampler, Mitigator, ReadoutModel, calibrate
 from qiskit_cremst.exceptions import ExecutionError
-from qiskit_cremst.execution.devices import providers
+from qiskit_cremst.execution.devices import device as device_module
 from qiskit_cremst.execution.devices.device import Device
 from qiskit_cremst.execution.jobs.jobs import run_circuits
 
@@ -83,7 +83,7 @@ def test_every_circuit_passes_the_backends_own_transpiler(monkeypatch):
         circuit.metadata = {**circuit.metadata, "marked": backend}
         return circuit
 
-    monkeypatch.setattr(providers, "transpile", marking)
+    monkeypatch.setattr(device_module, "transpile", marking)
     ions, sampled = Ions(), tilted().measure_all(inplace=False)
     calibrate(ions, [0], shots=5000)
     result = MitigatedEstimator(ions, IDEAL).run([(tilted(), OBSERVABLES)]).result()

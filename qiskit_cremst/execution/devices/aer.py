@@ -1,14 +1,25 @@
-"""What Aer needs in order to run wide circuits, and to keep their random numbers apart."""
+"""Aer and the other local samplers and backends, run so that no two pubs share random numbers.
+
+A seeded sampler starts from its seed anew for every job or even every pub. So each call goes to a
+shallow copy with a seed of its own, and the user's object stays as it is.
+"""
 
 import copy
+import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.transpiler import Target
+
+from ...formats.counts.bits import result_entries
+from ..circuits.shortcuts import extend_by_instructions
+from .options import derives_from, in_job_mode, option, with_copied_options, with_exact_twirling
 
 Pub = tuple[QuantumCircuit, np.ndarray | None, int]
 
@@ -99,7 +110,7 @@ def run_options(circuits: Sequence[QuantumCircuit], backend: Any) -> dict[str, A
     options: dict[str, Any] = {}
     noise = backend.options.noise_model
     if noise is not None and len(noise.noise_qubits) > SMALL_DEVICE_QUBITS:
-        options["noise_model"] = _noise_on(noise, {q for c in circuits for q in active_qubits(c)})
+        options["noise_model"] = noise_on(noise, {q for c in circuits for q in active_qubits(c)})
     if backend.options.method == "automatic":
         ideal = noise is None and is_aer_simulator(backend)
         if any(_too_wide_for_state_vector(circuit, ideal) for circuit in circuits):
@@ -107,14 +118,14 @@ def run_options(circuits: Sequence[QuantumCircuit], backend: Any) -> dict[str, A
     return options
 
 
-def _noise_on(noise: Any, qubits: set[int]) -> Any:
+def noise_on(noise: Any, qubits: set[int]) -> Any:
     """The errors on these qubits. Aer takes seconds a call to load those of a whole device."""
     # Aer has no public way to its errors. The whole model gives the same shots, more slowly.
     if not hasattr(noise, "_local_quantum_errors"):
         return noise
     part = copy.copy(noise)
     part._local_quantum_errors = {
-        name: {where: error for where, error in errors.items() if qubits.issuperset(where)}
+        name: {where: errors[where] for where in errors if qubits.issuperset(where)}
         for name, errors in noise._local_quantum_errors.items()
     }
     return part
@@ -129,3 +140,179 @@ def _too_wide_for_state_vector(circuit: QuantumCircuit, ideal: bool) -> bool:
         return False
     most = _DENSE_PRODUCT_QUBITS if names <= _ONE_QUBIT else _DENSE_QUBITS
     return len(active_qubits(circuit)) > most
+
+
+class Runner:
+    """Runs pubs on a sampler of unknown kind, as they are.
+
+    Attributes:
+        seeds: The seeds that the user's objects carry.
+    """
+
+    def __init__(self, sampler: Any, backend: Any) -> None:
+        self.sampler = sampler
+        self.backend = backend
+        self.seeds = [int(seed) for seed in self._seeds() if isinstance(seed, int | np.integer)]
+
+    def run(self, pubs: Sequence[Pub], rng: np.random.Generator) -> list[Any]:
+        """One entry of counts for each pub."""
+        return result_entries(self.sampler.run(pubs).result())
+
+    def _seeds(self) -> list[Any]:
+        return []
+
+
+class StatevectorRunner(Runner):
+    """Runs pubs on a ``StatevectorSampler``."""
+
+    def run(self, pubs: Sequence[Pub], rng: np.random.Generator) -> list[Any]:
+        sampler = self.sampler
+        if self.seeds:
+            sampler = copy.copy(sampler)
+            sampler._seed = rng
+            if sampler.seed is not rng:
+                # The public way, which loses what a subclass adds.
+                sampler = StatevectorSampler(seed=rng)
+        if type(sampler).run is StatevectorSampler.run:
+            pubs = [(_without_idle_qubits(circuit), None, shots) for circuit, _, shots in pubs]
+        return result_entries(sampler.run(pubs).result())
+
+    def _seeds(self) -> list[Any]:
+        return [self.sampler.seed]
+
+
+class BackendRunner(Runner):
+    """Runs pubs on a backend, and is the base for the samplers that wrap one."""
+
+    def run(self, pubs: Sequence[Pub], rng: np.random.Generator) -> list[Any]:
+        if is_unconstrained(self.backend):
+            pubs = in_simulator_gates(pubs, self.backend)
+        entries: dict[int, Any] = {}
+        for indices in calls(pubs, alone_above=self._alone_above()):
+            group = [pubs[index] for index in indices]
+            # Seeds far apart, because neighbouring ones give the same shots, shifted by one.
+            found = result_entries(self._submit(group, int(rng.integers(1, 2**62))).result())
+            if len(found) != len(group):
+                raise ValueError(f"{len(found)} results came back for {len(group)} circuits")
+            entries.update(zip(indices, found, strict=True))
+        return [entries[index] for index in range(len(pubs))]
+
+    def _seeds(self) -> list[Any]:
+        return [option(self.backend, "options", "seed_simulator")]
+
+    def _alone_above(self) -> float:
+        return SEED_SPACING if runs_on_aer(self.backend) else math.inf
+
+    def _submit(self, pubs: list[Pub], seed: int) -> Any:
+        options = _run_options(pubs, self.backend)
+        if hasattr(self.backend.options, "seed_simulator"):
+            options["seed_simulator"] = seed
+        return self.backend.run([circuit for circuit, _, _ in pubs], shots=pubs[0][2], **options)
+
+
+class AerSamplerRunner(BackendRunner):
+    """Runs pubs on Aer's ``SamplerV2``."""
+
+    def _seeds(self) -> list[Any]:
+        in_options = self.sampler.options.run_options.get("seed_simulator")
+        return [self.sampler.seed, in_options, *super()._seeds()]
+
+    def _submit(self, pubs: list[Pub], seed: int) -> Any:
+        sampler, options = self.sampler, _run_options(pubs, self.backend)
+        if self.seeds or options:
+            sampler = _with_run_options(sampler, options)
+            sampler._seed = seed
+        return sampler.run(pubs)
+
+
+class BackendSamplerRunner(BackendRunner):
+    """Runs pubs on a ``BackendSamplerV2``."""
+
+    def _seeds(self) -> list[Any]:
+        return [self.sampler.options.seed_simulator, *super()._seeds()]
+
+    def _submit(self, pubs: list[Pub], seed: int) -> Any:
+        sampler, options = self.sampler, _run_options(pubs, self.backend)
+        if self.seeds or options:
+            sampler = _with_run_options(sampler, options)
+            sampler.options.seed_simulator = seed
+        return sampler.run(pubs)
+
+
+class LocalRuntimeRunner(BackendRunner):
+    """Runs pubs on either sampler of qiskit-ibm-runtime, in its local mode."""
+
+    def __init__(self, sampler: Any, backend: Any) -> None:
+        super().__init__(sampler, backend)
+        self._client_side = derives_from(sampler, "qiskit_ibm_runtime.executor_sampler")
+
+    def _seeds(self) -> list[Any]:
+        return [option(self.sampler, "options", "simulator", "seed_simulator"), *super()._seeds()]
+
+    def _alone_above(self) -> float:
+        # The client-side sampler simulates pub by pub, each from the same seed if it has one.
+        if self._client_side:
+            return 0 if self.seeds else math.inf
+        return super()._alone_above()
+
+    def _submit(self, pubs: list[Pub], seed: int) -> Any:
+        # A local session or batch only hands on its backend, and may have closed by now.
+        sampler = in_job_mode(with_exact_twirling(self.sampler, pubs[0][2]))
+        if self.seeds:
+            sampler = with_copied_options(sampler)
+            sampler.options.simulator.seed_simulator = seed
+        # Small jobs go through the sampler as it is, with all the checks that it makes.
+        large = max(circuit.num_qubits for circuit, _, _ in pubs) > SMALL_DEVICE_QUBITS
+        if (large or (self.seeds and self._client_side)) and runs_on_aer(self.backend):
+            simulator = copy.copy(self._simulator)
+            simulator._options = copy.copy(simulator.options)
+            simulator.options.update_options(**_run_options(pubs, simulator))
+            sampler._backend = simulator
+        return sampler.run(pubs)
+
+    @cached_property
+    def _simulator(self) -> Any:
+        """The simulator that the runtime would otherwise build again for every call."""
+        from qiskit_aer import AerSimulator
+
+        if isinstance(self.backend, AerSimulator):
+            return self.backend
+        noise = None if self._client_side else self.backend.options.noise_model
+        options = {} if noise is None else {"noise_model": noise}
+        return AerSimulator.from_backend(self.backend, **options)
+
+
+def choose_runner(sampler: Any, backend: Any) -> Runner:
+    """The runner for a local sampler with its backend, either of which may be ``None``."""
+    if sampler is None:
+        return BackendRunner(sampler, backend)
+    if isinstance(sampler, StatevectorSampler):
+        return StatevectorRunner(sampler, backend)
+    if isinstance(sampler, BackendSamplerV2):
+        return BackendSamplerRunner(sampler, backend)
+    if derives_from(sampler, "qiskit_aer"):
+        return AerSamplerRunner(sampler, backend)
+    if derives_from(sampler, "qiskit_ibm_runtime"):
+        return LocalRuntimeRunner(sampler, backend)
+    return Runner(sampler, backend)
+
+
+def _run_options(pubs: list[Pub], backend: Any) -> dict[str, Any]:
+    return run_options([circuit for circuit, _, _ in pubs], backend)
+
+
+def _with_run_options(sampler: Any, options: dict[str, Any]) -> Any:
+    twin = copy.copy(sampler)
+    twin._options = copy.copy(sampler.options)
+    twin.options.run_options = {**options, **(sampler.options.run_options or {})}
+    return twin
+
+
+def _without_idle_qubits(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The circuit on its active qubits alone, since each idle one doubles a state vector."""
+    active = [circuit.qubits[index] for index in active_qubits(circuit)]
+    if len(active) == circuit.num_qubits or circuit.has_control_flow_op():
+        return circuit
+    narrow = QuantumCircuit(active, circuit.clbits, *circuit.cregs, metadata=circuit.metadata)
+    extend_by_instructions(narrow, (step for step in circuit.data if step.name != "barrier"))
+    return narrow

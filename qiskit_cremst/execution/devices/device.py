@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
@@ -24,8 +24,6 @@ from .options import (
     execution_option,
     option,
 )
-from .providers import is_other_provider, through_plugins
-from .runners import choose_runner
 from .service import Service
 
 # Simulators hold a string for every shot of a job, and a killed process loses the job in hand.
@@ -39,6 +37,7 @@ _FILL = 0.8
 # IBM's rule of thumb is 350 µs a shot at a rep_delay of 250 µs. The difference covers the reset,
 # a layer of gates and the measurement.
 _SHOT_OVERHEAD_SECONDS = 100e-6
+_PLUGIN_HOOKS = ("get_translation_stage_plugin", "get_scheduling_stage_plugin")
 
 
 class Device:
@@ -84,7 +83,7 @@ class Device:
                 _highest_valid_shots(backend),
             ),
         )
-        self._runner = choose_runner(sampler, backend)
+        self._runner = aer.choose_runner(sampler, backend)
         self._seeds = [given % 2**64 for given in self._runner.seeds]
         if seed is not None and sampler is None:
             self._seeds.append(int(np.random.default_rng(seed).integers(2**63)))
@@ -216,3 +215,33 @@ def _highest_valid_shots(backend: Any) -> Any:
 
 def _least(*limits: Any) -> int | None:
     return min((int(n) for n in limits if isinstance(n, int | np.integer) and n > 0), default=None)
+
+
+def is_other_provider(backend: Any) -> bool:
+    """Whether a backend runs circuits by code that is neither Qiskit's, Aer's nor IBM's."""
+    return not (backend is None or aer.is_aer_simulator(backend) or aer.has_stock_run(backend))
+
+
+def through_plugins(circuits: list[QuantumCircuit], backend: Any) -> list[QuantumCircuit]:
+    """The circuits after the transpiler plugins of another provider's backend, if it has any.
+
+    These enforce what a target cannot state, such as AQT's range of angles and IQM's moves to a
+    resonator. No qubit changes its place.
+    """
+    if not any(hasattr(type(backend), hook) for hook in _PLUGIN_HOOKS):
+        return circuits
+    return [_through_plugins(circuit, backend) for circuit in circuits]
+
+
+def _through_plugins(circuit: QuantumCircuit, backend: Any) -> QuantumCircuit:
+    # Only the plugins themselves add wires beyond the target, and they take no such circuit.
+    if circuit.num_qubits > backend.target.num_qubits:
+        return circuit
+    return transpile(
+        circuit,
+        backend,
+        optimization_level=0,
+        initial_layout=list(range(circuit.num_qubits)),
+        routing_method="none",
+        seed_transpiler=0,
+    )

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from qiskit import QuantumCircuit
 
-from ..circuits.templates import repeated
+from ..circuits.sweep import repeated
 from ..devices.aer import Pub
 from ..devices.device import Device
 from .reading import BitSource, label_of

@@ -11,10 +11,9 @@ from qiskit import QuantumCircuit
 from ...core.cache import Cache
 from ...core.labels import format_labels
 from ...core.pauli import PHASE, SETTING_LETTERS, is_reference
-from ..circuits.durations import duration
 from ..circuits.rotations import Rotations
-from ..circuits.sweep import Sweep
-from ..circuits.templates import Template, varying_angles
+from ..circuits.sweep import Sweep, Template, varying_angles
+from ..circuits.user_circuit import duration
 from ..devices.aer import Pub
 from ..devices.device import Device
 from .reading import BitSource
