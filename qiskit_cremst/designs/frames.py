@@ -4,14 +4,14 @@ Qubit j has two vectors :math:`a_j, b_j` in GF(2)^m. Frame x, one of 2^m, puts a
 :math:`\langle a_j, x\rangle = 1` and a Z gate if :math:`\langle b_j, x\rangle = 1`. A Pauli string
 then has the sign :math:`(-1)^{\langle v, x\rangle}`, where its *character* v is the sum of
 :math:`a_j` over its Zs, :math:`b_j` over its Xs and :math:`a_j + b_j` over its Ys. Its mean over
-the frames is zero, unless v = 0: then it *survives*. Vectors are held as integers.
+the frames is zero, unless v = 0: then it is a *residual*. Vectors are held as integers.
 """
 
 import numpy as np
 
 from ..core.pauli import walsh
 
-# The surviving weight has all but settled after this many passes over the qubits.
+# The residual weight has all but settled after this many passes over the qubits.
 _SWEEPS = 4
 
 
@@ -24,16 +24,16 @@ def frame_vectors(
     *,
     phased: bool = True,
 ) -> np.ndarray:
-    """``[qubit, 2]``: each a and b, for which the survivors' summed weight is a local minimum.
+    """``[qubit, 2]``: each a and b, for which the residuals' summed weight is a local minimum.
 
-    Every a is odd, so frames come in pairs of opposite flips, and no odd number of Zs survives.
+    Every a is odd, so frames come in pairs of opposite flips, and no odd number of Zs is left.
 
     Args:
         width: The number of qubits.
         bits: m.
         paulis: ``int[string, place]``, the unwanted strings. An entry is ``4 * qubit + letter``,
             with I X Y Z as 0 1 2 3, so 0 pads a short string.
-        weights: ``[string]``, the cost of each one's survival.
+        weights: ``[string]``, the cost of leaving each one.
         far_weight: The cost of any other string on two qubits.
         phased: Whether to use Z gates. Without them, every b is 0, and only Z strings count.
 
@@ -75,7 +75,7 @@ def frame_vectors(
 def _crowding(in_use: np.ndarray, bits: int) -> np.ndarray:
     """``[character]``: how many letters have it, plus less than 1 for the sums of two or three.
 
-    That fraction keeps strings on three and four qubits from surviving where there is room.
+    That fraction keeps strings on three and four qubits from being left where there is room.
     """
     spectrum, letters = walsh(bits) @ in_use, max(in_use.sum(), 1)
     # These convolutions are whole numbers, and so exact.

@@ -35,7 +35,7 @@ def phase_frames(tiling: Tiling, clusters: Sequence[int], most: int) -> np.ndarr
     codes = np.full((2**bits, len(tiling.qubits)), Z_BASIS, np.uint8)
     if bits:
         vectors = frame_vectors(len(columns), bits, *_unwanted(tiling, coherent), 1e-12)
-        # Offsets give the products that survive random signs, so that they do not add up.
+        # Offsets give the products that are left random signs, so that they do not add up.
         offsets = np.random.default_rng(0).integers(2, size=len(columns))
         codes[:, columns] += (PHASE * (frames(vectors, bits)[:, :, 1] ^ offsets)).astype(np.uint8)
     return codes

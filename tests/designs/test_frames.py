@@ -30,7 +30,7 @@ def test_sixteen_frames_cancel_every_pauli_on_the_edges_of_a_chain(order):
     assert all(mean_sign(gates, entries) == 0 for entries in paulis[::3])
 
 
-def test_the_lightest_string_survives_where_one_must():
+def test_the_lightest_string_is_left_where_one_must():
     # Four frames have two odd vectors, so two of three qubits share theirs.
     paulis = np.array([[3, 7], [3, 11], [7, 11]])
     for lightest in range(3):
@@ -47,7 +47,7 @@ def test_frames_without_phases_cancel_all_pairs_of_z_that_they_can():
 
 
 def test_frames_use_all_the_room_that_they_have():
-    # Pairs alone would be cancelled by 16 frames. With 64, no four of seven qubits need survive.
+    # Pairs alone would be cancelled by 16 frames. With 64, no four of seven qubits need be left.
     gates = frames(frame_vectors(7, 6, np.zeros((0, 2), int), np.zeros(0), 1, phased=False), 6)
     signs = 1.0 - 2 * gates[..., 0]
     for four in itertools.combinations(range(7), 4):

@@ -1,5 +1,7 @@
 """The estimator with its symmetrized default: with a calibration, and with none."""
 
+import itertools
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
@@ -145,6 +147,24 @@ def test_each_call_has_new_frames_and_a_checkpoint_finds_them_again(tmp_path):
     assert labels[0] != labels[1]
     assert loop(second, 3)[:2] == values
     assert len(second.jobs) == 1
+
+
+def test_the_frames_cancel_the_crosstalk_of_the_device_s_own_neighbours():
+    order = np.random.default_rng(0).permutation(24).tolist()
+    edges, sent = list(itertools.pairwise(order)), []
+
+    class Recording(GenericBackendV2):
+        def run(self, circuits, **options):
+            sent.extend(circuit.metadata["basis"][::-1] for circuit in circuits)
+            return super().run(circuits, **options)
+
+    device = Recording(24, coupling_map=edges, noise_info=False)
+    observables = [pauli("Z", [qubit], 24) for qubit in range(24)]
+    MitigatedEstimator(device, default_shots=400).run([(QuantumCircuit(24), observables)]).result()
+    frames = [label for label in set(sent) if not label.isdigit()]
+    # Every Pauli on a pair cancels if the pair meets all 16 frames equally often.
+    assert len(frames) == 16
+    assert all(len({label[a] + label[b] for label in frames}) == 16 for a, b in edges)
 
 
 def test_a_long_sweep_counts_its_reference_circuits_once(monkeypatch):

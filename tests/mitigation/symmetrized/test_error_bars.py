@@ -5,7 +5,7 @@ import pytest
 from qiskit.primitives import BitArray
 from qiskit.quantum_info import DensityMatrix, SparsePauliOp, random_statevector
 
-from qiskit_cremst import Mitigator, PauliData, ReadoutModel
+from qiskit_cremst import Calibration, Mitigator, PauliData, ReadoutModel
 from qiskit_cremst.simulation import flip_povm, random_povm
 
 from ...reference import calibration_of, expectations, pauli, run_plan
@@ -19,9 +19,9 @@ def flips_of(rates):
     return ReadoutModel([(q,) for q in range(len(rates))], [flip_povm(*pair) for pair in rates])
 
 
-def repeated_ghz(source, rates, observables, shots, runs, joint=0.0):
+def repeated_ghz(source, rates, observables, shots, runs, joint=0.0, seed=0):
     """Estimates for a mixture of all 0 and all 1, with flips and with joint flips of neighbours."""
-    mitigator, rng = Mitigator(source, "symmetrized", progress=False), np.random.default_rng(0)
+    mitigator, rng = Mitigator(source, "symmetrized", progress=False), np.random.default_rng(seed)
     plan = mitigator.plan(observables, shots)
     letters = np.array([list(label[::-1]) for label in plan.bases])
     flipped = np.repeat(np.isin(letters, list("WP1")), plan.shots, axis=0)
@@ -54,8 +54,8 @@ def test_the_error_bar_of_one_term_has_its_closed_form():
 
 
 @pytest.mark.parametrize("is_calibrated", [False, True])
-def test_what_survives_the_frames_is_in_the_error_bars(is_calibrated):
-    # Without shot noise, all of the error is that of the survivors.
+def test_the_frames_residuals_are_in_the_error_bars(is_calibrated):
+    # Without shot noise, all of the error is that of the residuals.
     observables = [pauli("ZZ", [0, 1], 4), pauli("ZZZ", [1, 2, 3], 4), pauli("ZZZZ", range(4), 4)]
     errors, stds = [], []
     for seed in range(12):
@@ -101,6 +101,19 @@ def test_error_bars_hold_as_the_device_leaves_its_calibration(calibration, growt
     assert 0.5 < rms(scores[:, -1]) < 1.5
 
 
+def test_a_drift_that_all_qubits_share_is_in_the_error_bar_of_their_sum():
+    # The references hardly show it in any one qubit, and it adds up over independent terms.
+    rates, rng = np.tile([0.02, 0.04], (40, 1)), np.random.default_rng(3)
+    prepared = ["".join(rng.choice(list("01"), 40)) for _ in range(60)]
+    ones = np.array([[bit == "1" for bit in label[::-1]] for label in prepared])[:, None]
+    read = ones ^ (rng.random((60, 3000, 40)) < np.where(ones, 0.04, 0.02))
+    counts = [BitArray.from_bool_array(bits, "little") for bits in read]
+    known = Calibration.from_counts(prepared, counts, clusters=[[q] for q in range(40)])
+    pairs = [pauli("ZZ", [q, q + 1], 40) for q in range(0, 40, 2)]
+    runs = repeated_ghz(known, rates, [*pairs, SparsePauliOp.sum(pairs)], 3000, 8)
+    assert np.mean([run.stds[-1] / np.linalg.norm(run.stds[:-1]) for run in runs]) > 1.06
+
+
 def test_the_report_of_drift(calibration):
     (steady,) = repeated_ghz(calibration, RATES, PAIRS, 10**5, 1)
     assert steady.diagnostics["drift_significance"] < 3
@@ -112,13 +125,13 @@ def test_the_report_of_drift(calibration):
 
 
 def test_references_of_warm_qubits_are_corrected():
-    detector, warmth = flips_of(RATES[:2]), {0: 0.02, 1: 0.05}
+    detector, excited = flips_of(RATES[:2]), {0: 0.02, 1: 0.05}
     # A qubit that starts in 1 with the chance p looks, to basis states, as if it flipped more.
     seen = [
         (1 - p) * pair + p * (1 - pair[::-1])
-        for pair, p in zip(RATES, warmth.values(), strict=False)
+        for pair, p in zip(RATES, excited.values(), strict=False)
     ]
-    calibration = calibration_of(flips_of(seen), 10**7, alphabet="01", preparation_errors=warmth)
+    calibration = calibration_of(flips_of(seen), 10**7, alphabet="01", preparation_errors=excited)
     mitigator, state = Mitigator(calibration, "symmetrized"), DensityMatrix.from_label("10")
     plan = mitigator.plan(["IZ", "ZZ"])
     cold, warm = (run_plan(model, state, plan, scale=100) for model in (detector, flips_of(seen)))
@@ -129,8 +142,8 @@ def test_references_of_warm_qubits_are_corrected():
 
 def test_the_error_of_a_preparation_error_reaches_its_terms():
     detector = flips_of(RATES[:2] + 0.03)
-    warmth = {0: (0.02, 0.004), 1: 0.01}
-    calibration = calibration_of(detector, 10**8, alphabet="01", preparation_errors=warmth)
+    excited = {0: (0.02, 0.004), 1: 0.01}
+    calibration = calibration_of(detector, 10**8, alphabet="01", preparation_errors=excited)
     mitigator, observables = Mitigator(calibration, "symmetrized"), ["IZ", "ZI"]
     state = DensityMatrix(np.kron(*[np.diag([0.9, 0.1])] * 2))
     data = run_plan(detector, state, mitigator.plan(observables), scale=10**4)
@@ -147,7 +160,7 @@ def test_one_qubit_s_jump_leaves_the_others_their_precision(calibration):
     assert moved < 1.2 * steady
 
 
-def test_what_survives_the_references_frames_is_in_the_error_bars():
+def test_the_references_residuals_are_in_the_error_bars():
     # Only the references meet errors, so the value is 1/2 over their parity's scale factor.
     mitigator, errors, stds = Mitigator(ReadoutModel.ideal(range(6)), "symmetrized"), [], []
     plan = mitigator.plan("IIIIZZ", 5000)

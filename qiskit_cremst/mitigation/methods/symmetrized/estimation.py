@@ -3,7 +3,7 @@ r"""Values and error bars of the symmetrized method.
 A string's value is :math:`v = m / c`: its mean m over the frames of all bases that measure it,
 weighted by their shots, over its scale factor c. An observable's variance has three parts: the
 sample variance of its whole sum over the user's circuits, the same for :math:`v\, \delta c / c`
-over the reference circuits, and the expected size of what survives the frames.
+over the reference circuits, and the expected size of what the frames leave.
 """
 
 from __future__ import annotations
@@ -18,10 +18,10 @@ from ....exceptions import MissingSettingError
 from ...data import Measurements
 from ...tiling import Tiling
 from ..interface import Estimation
-from .framed_shots import FramedShots
-from .scales import Scales
+from .filters import FramedShots
+from .frames import Residuals
+from .references import Scales
 from .strings import Strings
-from .survivors import Survivors
 
 
 class SymmetrizedEstimation(Estimation):
@@ -42,7 +42,7 @@ class SymmetrizedEstimation(Estimation):
 
         is_sum = np.diff(strings.coefficients.indptr) > 1
         sums = strings.coefficients[is_sum].tocsc()
-        values, noise, survivors = np.zeros((3, len(factors)))
+        values, noise, residuals = np.zeros((3, len(factors)))
         noise_of_sums = np.zeros(sums.shape[0])
         for shots, measured in track(
             bases, total=len(bases), description="Estimating", enabled=progress
@@ -58,11 +58,11 @@ class SymmetrizedEstimation(Estimation):
             found = found[: len(measured)]
             values[measured] += weights * found.means
             noise[measured] += weights**2 * found.variances
-            surviving = Survivors(shots.codes, scales.lookup).variances(products, found)
-            survivors[measured] += weights**2 * surviving
+            left = Residuals(shots.codes, scales.lookup).variances(products, found)
+            residuals[measured] += weights**2 * left
 
         squares = strings.coefficients.power(2)
-        self._parts = np.array([squares @ noise, squares @ survivors])
+        self._parts = np.array([squares @ noise, squares @ residuals])
         self._parts[0, is_sum] = noise_of_sums
         by_product = incidence(strings.product_of[:, None], len(strings.products))
         self._slopes = (strings.coefficients * values).tocsr() @ by_product

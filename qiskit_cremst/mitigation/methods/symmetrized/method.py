@@ -1,4 +1,14 @@
-"""The symmetrized method's entry in the table."""
+"""The symmetrized method: a Pauli twirl of the measurement, with designed frames.
+
+It builds on twirled readout error extinction (TREX; van den Berg, Minev and Temme, Phys. Rev. A
+105, 032620): under a twirl, any detector only shrinks each Z string by a scale factor, which
+reference circuits measure. Ours are the frames, which are a design and not random (`frames`); the
+matched filters (`filters`); and the use of a calibration as a prior for the factors (`drift`).
+
+It is unbiased for any detector if that is the same in the references as after the user's circuit,
+if the frames' one-qubit gates are right, and if the qubits start in 0 or their excited populations
+are known.
+"""
 
 from __future__ import annotations
 
@@ -21,9 +31,8 @@ from ..interface import Design, Estimation, Method
 from ..physical_range import warn_if_unphysical
 from .estimation import Constants, SymmetrizedEstimation
 from .filters import DeviceFilters
-from .planner import Planner, with_offsets
-from .references import References
-from .scales import LEAST_SIGNIFICANCE, Scales
+from .planning import Planner, with_offsets
+from .references import LEAST_SIGNIFICANCE, References, Scales
 from .strings import Strings
 
 # A state of n qubits takes 4^n strings in 3^n bases.
@@ -33,7 +42,7 @@ _OBSERVABLES_KEPT = 16
 
 
 class Symmetrized(Method):
-    """Unbiased whatever the detector does. A calibration only lowers its noise."""
+    """It needs no model of the detector. A calibration only lowers its noise."""
 
     name, needs_references = "symmetrized", True
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ....core.local_operators import NATURAL_BASIS, PROJECTOR_LETTERS, Term
-from ....core.pauli import FLIP, kron_rows
+from ....core.pauli import FLIP, is_reference, kron_rows, plain_basis
 from ....core.sparse import incidence, sparse
 from ...observables import Sums
 from ...tiling import Tiling
@@ -86,6 +86,11 @@ class Strings:
         """The strings that a plain ``basis[column]`` measures; -1 stands for no measurement."""
         offered = (basis[:, None] == np.arange(FLIP)).ravel()
         return np.flatnonzero(self.letters @ ~offered == 0)
+
+    def are_measured_in(self, codes: np.ndarray) -> bool:
+        """Whether each string is measured by some of the settings ``codes[circuit, column]``."""
+        bases = np.unique(plain_basis(codes[~is_reference(codes)]), axis=0)
+        return len({s for basis in bases for s in self.measured_in(basis)}) == len(self.terms)
 
 
 def z_weights(letters: str) -> np.ndarray:

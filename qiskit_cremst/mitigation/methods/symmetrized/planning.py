@@ -8,28 +8,37 @@ so the shots are split between the user's circuits and the references as the roo
 numerators. The state is unknown, so v² is taken to be c²/2, but at least 1/9. For c near 1 that is
 halfway between the extremes. For a small c, 1/9 has the least regret: whatever v is, the error is
 at most 15% above that of the best split.
+
+The bases' shares :math:`n_b` minimise :math:`\sum_s w_s / \sum_{b \ni s} n_b`, where :math:`w_s` is
+the variance that one shot of string s adds to the observables.
+
+Residuals' variance falls with the frames as shot noise does with the shots, so frames are shared
+out as the shots are. All circuits of a plan then have about equally many shots.
 """
 
 from __future__ import annotations
 
+import heapq
+import itertools
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ....core.cache import Cache
-from ....core.pauli import FLIP, PHASE, REFERENCE, is_flipped, is_reference, plain_basis
+from ....core.grouping import first_fit
+from ....core.pauli import FLIP, PHASE, REFERENCE, Z_BASIS, is_flipped, is_reference, plain_basis
 from ....core.sparse import incidence
+from ....designs.covering_arrays import covering_array
 from ....designs.frames import frame_vectors, frames
 from ....limits import MAX_CIRCUITS
 from ..budget import LEAST_SHOTS, TooFewShots, all_z, equal_shares
 from ..interface import Design
-from . import unwanted
-from .bases import choose_bases
-from .filters import DeviceFilters
-from .frame_counts import LEAST_FRAMES, frame_counts
-from .leaks import Leaks
-from .scales import LEAST_SIGNIFICANCE
+from .filters import DeviceFilters, ErrorTerms
+from .frames import FAR_WEIGHT, of_device, of_strings
+from .references import LEAST_SIGNIFICANCE
 from .strings import Strings, top_mask, z_weights
 
 _LEAST_TYPICAL_SQUARE = 1 / 9
@@ -43,6 +52,23 @@ _LEFT_WITH_CALIBRATION = 0.3
 _HOPELESS = 1e12
 # Four sizes of frames for each of an optimiser's few observables.
 _DESIGNS_KEPT = 64
+# Each step moves the shares about halfway to the best ones.
+_STEPS = 20
+# More bases have fewer frames each, so twice as many must lower the variance by 7%.
+_PRICE_OF_BASES = 0.1
+# A covering array of pairs has at most 40 rows, and costs a search, so it is tried only past this.
+_MOST_BASES_WITHOUT_ARRAY = 9
+LEAST_FRAMES, _MOST_FRAMES = 2, 512
+# Each circuit costs a job a little time, so their number grows only as the root of the shots: 100
+# for 200,000 shots, as for IBM's usual 32 frames on two bases and the references.
+_SHOTS_PER_SQUARED_CIRCUIT = 20
+# Two neighbours need 16 frames to cancel all their Paulis. Many bases share 256 circuits instead,
+# since their residuals average out as their shot noise does.
+_FRAMES_FOR_A_PAIR, _CIRCUITS_TO_SHARE = 16, 256
+# Rounding down wastes up to one shot a frame, which is then at most an eighth.
+_LEAST_SHOTS_EACH = 8
+# The references' residuals reach every term, however few shots they need.
+_LEAST_REFERENCE_WEIGHT = 0.5
 
 
 class Planner:
@@ -138,23 +164,23 @@ class Planner:
 
         def make() -> np.ndarray:
             width, bits = len(self._filters.tiling.qubits), count.bit_length() - 1
-            of_strings = unwanted.of_strings(self._filters, strings, importance)
-            leaks, phased = Leaks.joined([self._of_device, *of_strings]), bool(steps[1])
-            leaks = leaks if phased else leaks.on_basis_states()
+            own = of_strings(self._filters, strings, importance)
+            errors, phased = ErrorTerms.joined([self._of_device, *own]), bool(steps[1])
+            errors = errors if phased else errors.on_basis_states()
             vectors = frame_vectors(
-                width, bits, leaks.paulis, leaks.weights, unwanted.FAR_WEIGHT, phased=phased
+                width, bits, errors.paulis, errors.weights, FAR_WEIGHT, phased=phased
             )
             return np.unique(frames(vectors, bits) @ np.array(steps, np.uint8), axis=0)
 
         return self._frames.get((strings, count, steps), make)
 
     @cached_property
-    def _of_device(self) -> Leaks:
-        return unwanted.of_device(self._filters, self._couplings)
+    def _of_device(self) -> ErrorTerms:
+        return of_device(self._filters, self._couplings)
 
 
 def with_offsets(design: Design, rng: np.random.Generator) -> Design:
-    """All frames of each basis times one random Pauli, which redraws the survivors' signs."""
+    """All frames of each basis times one random Pauli, which redraws the residuals' signs."""
     codes, reference = design.codes, is_reference(design.codes)
     plain = plain_basis(codes)
     starts = (plain[1:] != plain[:-1]).any(axis=1) | (reference[1:] != reference[:-1])
@@ -163,3 +189,77 @@ def with_offsets(design: Design, rng: np.random.Generator) -> Design:
     flips, phases = is_flipped(codes) ^ flips[basis_of], (codes >= PHASE) ^ phases[basis_of]
     framed = np.where(reference[:, None], REFERENCE + flips, plain + FLIP * flips + PHASE * phases)
     return Design(framed.astype(np.uint8), design.shots)
+
+
+@dataclass(frozen=True, eq=False)
+class Bases:
+    """Plain ``codes[basis, column]``, their ``shares``, and the ``cost`` of the module's sum."""
+
+    codes: np.ndarray
+    shares: np.ndarray
+    cost: float
+
+
+def choose_bases(strings: Strings, variances: np.ndarray) -> Bases:
+    """The best of first fit in two orders and, for very many pairs, a covering array."""
+    candidates = [_first_fit(strings.letters, np.argsort(-variances, kind="stable"))]
+    if len(candidates[0]) > 1:
+        # Strings of one letter fit into three bases, but only if they are taken letter by letter.
+        has = strings.letters @ np.tile(np.eye(FLIP), (candidates[0].shape[1], 1)) > 0
+        kinds = np.where(has.sum(axis=1) == 1, has.argmax(axis=1), FLIP)
+        candidates.append(_first_fit(strings.letters, np.lexsort((-variances, kinds))))
+    if len(candidates[0]) > _MOST_BASES_WITHOUT_ARRAY and strings.letters.sum(axis=1).max() == 2:
+        columns = np.unique(strings.letters.indices // FLIP)
+        rows = covering_array(len(columns), 2, FLIP)
+        candidates.append(np.full((len(rows), candidates[0].shape[1]), Z_BASIS, np.uint8))
+        candidates[-1][:, columns] = rows
+    shared = [_shared(strings, codes, variances) for codes in candidates]
+    return min(shared, key=lambda bases: bases.cost * len(bases.codes) ** _PRICE_OF_BASES)
+
+
+def _first_fit(letters: Any, order: np.ndarray) -> np.ndarray:
+    """Each string joins the first basis that it commutes with, qubit by qubit."""
+    columns, wanted = np.divmod(letters.indices, FLIP)
+    needs = [(columns[a:b], wanted[a:b]) for a, b in itertools.pairwise(letters.indptr.tolist())]
+    agree = len(np.unique(letters.indices)) == len(np.unique(columns))
+    ordered = [(columns, wanted)] if agree else map(needs.__getitem__, order.tolist())
+    return first_fit(ordered, letters.shape[1] // FLIP)[0]
+
+
+def _shared(strings: Strings, codes: np.ndarray, variances: np.ndarray) -> Bases:
+    measures = incidence([strings.measured_in(basis) for basis in codes], len(variances))
+    shares = np.ones(len(codes))
+    for _ in range(_STEPS):
+        shares *= np.sqrt(measures @ (variances / (shares @ measures) ** 2))
+        shares = np.maximum(shares / shares.sum(), 1e-12)
+    return Bases(codes, shares, float(np.sum(variances / (shares @ measures))))
+
+
+def frame_counts(shots: np.ndarray, sharing: int, most_circuits: float) -> list[int]:
+    """Powers of two, for bases with these shots, of which the last is the references'.
+
+    Args:
+        shots: Those of one data set.
+        sharing: The number of data sets that pool their references.
+        most_circuits: A limit on the sum, where two frames each keep to it.
+    """
+    wanted = max(
+        np.sqrt(shots.sum() / _SHOTS_PER_SQUARED_CIRCUIT),
+        min(_FRAMES_FOR_A_PAIR * len(shots), _CIRCUITS_TO_SHARE),
+    )
+    spare = min(wanted, most_circuits) - LEAST_FRAMES * len(shots)
+    weights, room = shots.astype(float), np.minimum(shots / _LEAST_SHOTS_EACH, _MOST_FRAMES)
+    weights[-1] = max(shots[-1], _LEAST_REFERENCE_WEIGHT * shots[:-1].max())
+    room[-1] = min(shots[-1] * sharing / _LEAST_SHOTS_EACH, _MOST_FRAMES)
+    counts = [LEAST_FRAMES] * len(shots)
+    queue = sorted((-weight, basis) for basis, weight in enumerate(weights))
+    while queue:
+        weight, basis = heapq.heappop(queue)
+        if counts[basis] <= spare and 2 * counts[basis] <= room[basis]:
+            spare -= counts[basis]
+            counts[basis] *= 2
+            heapq.heappush(queue, (weight / 2, basis))
+    # Pooled references run only once, and their residuals do not average out over the data sets.
+    pooled = min(counts[-1] * np.sqrt(sharing), room[-1])
+    counts[-1] = max(counts[-1], 2 ** int(np.log2(max(pooled, 1))))
+    return counts
