@@ -5,7 +5,9 @@ from __future__ import annotations
 import inspect
 import shlex
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
@@ -171,9 +173,25 @@ def _join(words: Iterable[str | ObservableList], observables: Sequence[str]) -> 
     return "".join(word if isinstance(word, str) else word.spell(observables) for word in words)
 
 
+_RAISED: ContextVar[list[CremstWarning] | None] = ContextVar("raised", default=None)
+
+
 def warn(message: str, category: type[CremstWarning]) -> None:
     """Warn at the caller's line outside this package, however deep the call."""
+    if (raised := _RAISED.get()) is not None:
+        raised.append(category(message))
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("qiskit_cremst."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[CremstWarning]]:
+    """A list that gets this thread's warnings, whatever the filters do with them."""
+    raised: list[CremstWarning] = []
+    token = _RAISED.set(raised)
+    try:
+        yield raised
+    finally:
+        _RAISED.reset(token)

@@ -17,10 +17,11 @@ from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, Experimen
 from ..arguments import check_qubits
 from ..core.labels import format_labels
 from ..core.pauli import PREPARATION_LETTERS
+from ..execution.call import Call
 from ..execution.circuits.rotations import preparation_circuits
 from ..execution.devices.device import Device
-from ..execution.jobs.jobs import run_circuits
 from ..execution.jobs.reading import with_width
+from ..execution.jobs.rows import CircuitRows
 from ..execution.jobs.splitting import MAX_EXECUTIONS
 from ..execution.jobs.workload import check_shots
 from .measuring.design import repeated_rows, repeated_weights
@@ -95,7 +96,9 @@ class ReadoutExperiment(BaseExperiment):
     def _run_directly(self, device: Device, options: dict[str, Any]) -> ExperimentData:
         conditions = self._check_run(device, options)
         circuits, shots = self._build(self.physical_qubits, device.target), options["shots"]
-        table = run_circuits(circuits, [shots] * len(circuits), circuits[0].num_clbits, device)
+        with Call(None, device) as call:
+            rows = CircuitRows(circuits, [shots] * len(circuits), self.physical_qubits, device)
+            table = call.run("run", rows).table()
         data = self._initialize_experiment_data()
         data.metadata.update(conditions, backend_name=device.name, rep_delay=device.rep_delay)
         data.add_data(

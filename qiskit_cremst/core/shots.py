@@ -72,9 +72,19 @@ class ShotTable:
 
     def select(self, kept: np.ndarray) -> ShotTable:
         """The circuits that ``bool[circuit]`` marks."""
-        rows, offsets = self.per_row(kept), np.cumsum([0, *np.diff(self.offsets)[kept]])
+        return self.take(np.flatnonzero(kept))
+
+    def take(self, circuits: np.ndarray) -> ShotTable:
+        """These circuits, in this order."""
+        lengths = np.diff(self.offsets)[circuits]
+        offsets = np.cumsum([0, *lengths])
+        rows = np.arange(offsets[-1]) + np.repeat(self.offsets[circuits] - offsets[:-1], lengths)
         weights = None if self.weights is None else self.weights[rows]
-        return ShotTable(self.packed.compress(rows, axis=1), weights, offsets, self.width)
+        return ShotTable(self.packed.take(rows, axis=1), weights, offsets, self.width)
+
+    def pooled(self, starts: np.ndarray) -> ShotTable:
+        """One circuit for each run of circuits, which begin at these places."""
+        return ShotTable(self.packed, self.weights, self.offsets[[*starts, -1]], self.width)
 
     def per_row(self, per_circuit: np.ndarray) -> np.ndarray:
         """Each circuit's entry, repeated for its rows."""

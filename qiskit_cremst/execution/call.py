@@ -1,169 +1,157 @@
-"""One call of a series: its rounds, each of which is a run with a checkpoint."""
+"""The one way into a run: a call, which keeps its runs in a folder."""
 
+from __future__ import annotations
+
+import shutil
+import tempfile
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
 
-from qiskit import QuantumCircuit
-
-from ..core.shots import ShotTable
 from ..exceptions import ExecutionError, Message, Remedy
+from ..formats.archive import FilePath
 from .checkpoints.checkpoint import Checkpoint
-from .checkpoints.rescue import Folder
-from .checkpoints.run_names import RunNames, stem_of_circuits
-from .circuits.sweep import Sweep
+from .checkpoints.settings import physical_settings
 from .devices.device import Device
-from .jobs.reading import with_width
-from .jobs.rows import CircuitRows, Rows
+from .jobs.rows import Rows
 from .jobs.run import Run
-from .jobs.sweep_rows import SweepRows
-from .jobs.workload import check_shots, common_shots
 
-RunMore = Callable[[Sequence[Sweep]], list[ShotTable]]
-
-
-@dataclass(frozen=True)
-class Round:
-    """Sweeps that have been checked and have their place in the folder, but have not started."""
-
-    sweeps: Sequence[Sweep]
-    rows: SweepRows
-    checkpoint: Checkpoint | None
-
-    def tables(self, run: Run) -> list[ShotTable]:
-        """Wait for the round's run, and return one table for each sweep."""
-        parts = run.table().split([len(sweep.shots) for sweep in self.sweeps])
-        return [with_width(part, s.width) for part, s in zip(parts, self.sweeps, strict=True)]
+# Long enough for another process to finish a submission, and short enough not to seem stuck.
+_LOCK_SECONDS = 2
 
 
 class Call:
-    """The runs of one call.
+    """The runs of one call. As a context, it is `working` and `locked`, and closes at the end.
 
     Args:
+        folder: Keeps every job. Without one, remote jobs are kept in a temporary folder until the
+            call has succeeded, so that what is paid for survives an error.
         device: Where they run.
-        folder: Where they are kept.
-        names: The names in the series' own folder, or ``None`` if it has none.
-        make_rows: Checks sweeps against the device.
         progress: Whether to announce large runs and show bars.
-        description: What to call them there.
 
     Attributes:
+        folder: The given or the temporary one, or ``None`` if nothing is kept.
         runs: Those that have been started.
         stop: Once it is set, no further job starts.
     """
 
-    def __init__(
-        self,
-        device: Device,
-        folder: Folder,
-        names: RunNames | None,
-        make_rows: Callable[[Sequence[Sweep]], SweepRows],
-        progress: bool,
-        description: str,
-    ) -> None:
-        self._device, self._folder, self._make_rows = device, folder, make_rows
-        self._progress, self._description = progress, description
-        self._names = RunNames(folder.path) if names is None and folder.path else names
-        self._taken: list[str] = []
+    def __init__(self, folder: FilePath | None, device: Device, *, progress: bool = False) -> None:
+        self.device, self._progress = device, progress
+        self.folder = None if folder is None else Path(folder).absolute()
+        if self.folder is not None and self.folder.is_file():
+            raise ValueError(f"The checkpoint {self.folder} is a file. Name a folder.")
+        self._is_temporary = folder is None and device.remote
+        if self._is_temporary:
+            self.folder = Path(tempfile.mkdtemp(prefix="cremst-"))
         self.runs: list[Run] = []
         self.stop = threading.Event()
+        self._unkept: list[tuple[str, Rows, dict[str, Any], Run]] = []
+
+    def __enter__(self) -> Call:
+        self._exits = ExitStack()
+        self._exits.enter_context(self.working())
+        self._exits.enter_context(self.locked(""))
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        self._exits.__exit__(*failure)
+        if failure[0] is None:
+            self.close()
 
     @contextmanager
-    def resumable(self) -> Iterator[None]:
-        """If the block fails, the next call of the same content takes up this one's runs."""
-        if self._names is not None:
-            self._names.take_again(self._taken)
+    def working(self) -> Iterator[None]:
+        """Give an exception, Ctrl-C included, a note that names a temporary folder with jobs."""
         try:
-            with self._folder.named_on_failure():
-                yield
-        except BaseException:
-            self.give_up()
+            yield
+        except BaseException as error:
+            texts = error, *getattr(error, "__notes__", ())
+            if not (self._is_temporary and self.folder and any(self.folder.rglob("job-*"))):
+                self.close()
+            elif not any(str(self.folder) in str(text) for text in texts):
+                remedy = Remedy.argument("checkpoint", self.folder)
+                error.add_note(Message("The submitted jobs are kept. Resume with ", remedy, "."))
             raise
 
-    def give_up(self) -> None:
-        """Leave this call's runs to the next call of the same content."""
-        if self._names is not None:
-            self._names.give_back(self._taken)
+    @contextmanager
+    def locked(self, name: str) -> Iterator[None]:
+        """Keep other processes out of a subfolder."""
+        if self.folder is None or self._is_temporary:
+            yield
+            return
+        from filelock import FileLock, Timeout
 
-    def interruption(self) -> ExecutionError:
-        """The error of a call that was interrupted after its first round."""
-        folder = self._folder.path
-        remedy = Remedy.argument("checkpoint", folder)
-        return ExecutionError(
-            Message("The call was interrupted. Repeat it with ", remedy, "."), folder
-        )
+        lock = FileLock(self.folder / name / ".lock")
+        try:
+            lock.acquire(timeout=_LOCK_SECONDS)
+        except Timeout:
+            raise ExecutionError(
+                f"Another process or thread is at work on this call in the checkpoint "
+                f"{self.folder}. Wait for it to end and repeat the call, or use a new folder.",
+                self.folder,
+            ) from None
+        except OSError:
+            # Nobody can add a job to a folder that is only to be read.
+            pass
+        try:
+            yield
+        finally:
+            lock.release()
 
     def close(self) -> None:
         """End a call that has succeeded."""
-        self._folder.discard()
+        if self._is_temporary and self.folder is not None:
+            shutil.rmtree(self.folder, ignore_errors=True)
 
-    def prepare(self, sweeps: Sequence[Sweep]) -> Round | None:
-        """Check the sweeps and find their checkpoint. Without sweeps there is no round."""
-        if not sweeps:
-            return None
-        rows, checkpoint = self._make_rows(sweeps), None
-        if self._names is not None:
-            stem = self._names.stem_of_sweeps(sweeps, rows)
-            checkpoint = self._checkpoint(
-                stem, rows, sweeps[0].qubits, rows.asked_shots, rows.shots
-            )
-        return Round(sweeps, rows, checkpoint)
+    def stored(self, name: str) -> Checkpoint | None:
+        """The run of this name, if the folder holds one."""
+        return None if self.folder is None else Checkpoint.open(self.folder, name)
 
-    def start(self, prepared: Round | None) -> Callable[[], list[ShotTable]]:
-        """Start a round, and return the function that waits for its tables."""
-        if prepared is None:
-            return list
-        run = self._run(prepared.rows, prepared.rows.shots, prepared.checkpoint)
-        return lambda: prepared.tables(run)
+    def run(self, name: str, rows: Rows, description: str = "", **identity: Any) -> Run:
+        """Start or resume a run. Remote jobs have been submitted, and local ones run, on return.
 
-    def run_more(self, sweeps: Sequence[Sweep]) -> list[ShotTable]:
-        """Run a round to its end."""
-        return self.start(self.prepare(sweeps))()
-
-    def run_circuits(
-        self, circuits: Sequence[QuantumCircuit], shots: Sequence[int], qubits: Sequence[int]
-    ) -> ShotTable:
-        """Run short circuits on these qubits, in a common unit of shots where that is needed."""
-        asked, rows = check_shots(shots), CircuitRows(circuits, len(qubits), self._device)
-        rounded, checkpoint = common_shots(asked, self._device), None
-        if self._names is not None:
-            stem = stem_of_circuits(circuits, asked)
-            checkpoint = self._checkpoint(stem, rows, qubits, asked, rounded)
-        return self._run(rows, rounded, checkpoint).table()
-
-    def _checkpoint(
-        self,
-        stem: str,
-        rows: Rows,
-        qubits: Sequence[int],
-        asked: Sequence[int],
-        rounded: Sequence[int],
-    ) -> Checkpoint:
-        assert self._names is not None
-        assert self._folder.path is not None
-        self._taken.append(name := self._names.take(stem))
-        return Checkpoint(
-            self._folder.path,
-            name,
-            labels=rows.labels,
-            shots=asked,
-            rounded_shots=rounded,
-            qubits=qubits,
-            device_name=self._device.name,
-            width=rows.width,
-        )
-
-    def _run(self, rows: Rows, shots: Sequence[int], checkpoint: Checkpoint | None) -> Run:
+        Args:
+            name: Its subfolder.
+            rows: Its circuits and shots.
+            description: What to call it on standard error.
+            **identity: What else a resumed run must match; see `Checkpoint`.
+        """
+        self.device.check_options()
+        kept = None if self.folder is None else self._checkpoint(self.folder, name, rows, identity)
         run = Run(
             rows,
-            shots,
-            self._device,
-            checkpoint,
+            self.device,
+            kept,
             progress=self._progress,
-            description=self._description,
+            description=description,
             stop=self.stop,
-            follow_up=bool(self.runs),
         )
         self.runs.append(run)
+        if kept is None:
+            self._unkept.append((name, rows, identity, run))
         return run
+
+    def rescue(self) -> Path:
+        """A folder that holds all finished runs, which is made now if there was none."""
+        if self.folder is None:
+            self.folder = Path(tempfile.mkdtemp(prefix="cremst-"))
+            for name, rows, identity, run in self._unkept:
+                self._checkpoint(self.folder, name, rows, identity).store(run.table())
+        return self.folder
+
+    def _checkpoint(
+        self, folder: Path, name: str, rows: Rows, identity: dict[str, Any]
+    ) -> Checkpoint:
+        return Checkpoint(
+            folder,
+            name,
+            labels=rows.labels,
+            shots=rows.asked_shots,
+            rounded_shots=rows.shots,
+            qubits=rows.qubits,
+            width=rows.width,
+            device_name=self.device.name,
+            settings=physical_settings(self.device),
+            **identity,
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
@@ -13,10 +14,10 @@ from qiskit.providers import BackendV2
 
 from ..arguments import Seed
 from ..calibration.drift.check import warn_if_foreign
-from ..core.labels import format_labels
-from ..core.pauli import SETTING_LETTERS
+from ..core.labels import format_labels, parse_bases
+from ..core.pauli import SETTING_LETTERS, is_reference
+from ..execution.call import Call
 from ..execution.checkpoints.checkpoint import Checkpoint
-from ..execution.checkpoints.rescue import rescue_folder
 from ..execution.circuits.rotations import setting_circuits
 from ..execution.circuits.sweep import Sweep
 from ..execution.devices.device import Device
@@ -26,7 +27,9 @@ from ..execution.jobs.sweep_rows import SweepRows
 from ..execution.jobs.workload import Workload
 from ..formats.archive import FilePath
 from .data import RUN_NAME, PauliData, Source, check_layout, unmapped_width
-from .methods.interface import Design
+from .methods.interface import Design, Method
+from .methods.symmetrized.strings import Strings
+from .observables import Sums
 from .tiling import Tiling
 
 
@@ -39,6 +42,14 @@ class Plan:
     def __init__(self, tiling: Tiling, design: Design, widths: frozenset[int]) -> None:
         self._tiling, self._codes, self._widths = tiling, design.codes, widths
         self._shots = tuple(design.shots.tolist())
+        self._sums, self._asked = Sums((), (), ()), ("", 0)
+
+    @classmethod
+    def of(cls, method: Method, sums: Sums, shots: int) -> Plan:
+        """The plan for these observables."""
+        plan = cls(method.tiling, method.design(sums, shots), sums.widths)
+        plan._sums, plan._asked = sums, (method.name, shots)
+        return plan
 
     @property
     def qubits(self) -> tuple[int, ...]:
@@ -82,7 +93,7 @@ class Plan:
             circuit: It is checked as `run` checks it, and its duration counts towards the time.
         """
         circuit = QuantumCircuit(0) if circuit is None else self._checked(circuit)
-        return self._rows(circuit, Device(backend)).workload()
+        return self._rows(circuit, Device(backend), self._codes, self._shots).workload()
 
     def run(
         self,
@@ -103,8 +114,8 @@ class Plan:
             progress: Whether to announce large runs and show a bar.
             seed: Seeds a simulator that is given as a backend.
         """
-        with self._started(circuit, backend, checkpoint, progress, seed) as (run, source):
-            return PauliData(self.qubits, self._codes, run.table(), source)
+        with self._started(circuit, backend, checkpoint, progress, seed) as (run, codes, source):
+            return PauliData(self.qubits, codes, run.table(), source)
 
     def submit(
         self,
@@ -126,7 +137,7 @@ class Plan:
         """
         if checkpoint is None:
             raise TypeError("submit needs a checkpoint folder for the ids of its jobs.")
-        with self._started(circuit, backend, checkpoint, progress, seed) as (run, _):
+        with self._started(circuit, backend, checkpoint, progress, seed) as (run, *_):
             return run.poll()
 
     def __repr__(self) -> str:
@@ -140,9 +151,30 @@ class Plan:
         check_bound(circuit)
         return circuit
 
-    def _rows(self, circuit: QuantumCircuit, device: Device) -> SweepRows:
-        no_values, shots = np.empty((len(self._shots), 0)), np.array(self._shots)
-        return SweepRows([Sweep(circuit, no_values, self._codes, shots, self.qubits)], device)
+    def _rows(
+        self, circuit: QuantumCircuit, device: Device, codes: np.ndarray, shots: tuple[int, ...]
+    ) -> SweepRows:
+        no_values = np.empty((len(shots), 0))
+        return SweepRows([Sweep(circuit, no_values, codes, np.array(shots), self.qubits)], device)
+
+    @cached_property
+    def _request(self) -> str:
+        """A digest of what was planned for, which neither the planner nor the clusters change."""
+        terms = [sorted(self._tiling.letters(term).items()) for term in self._sums.terms]
+        return hashlib.sha256(repr((self._asked, terms, self._sums.rows)).encode()).hexdigest()
+
+    def _goes_on_by(self, stored: Checkpoint) -> bool:
+        """Whether a stored run is of this request, though its circuits may be others."""
+        if stored.qubits != self.qubits or stored.request is not None:
+            return stored.qubits == self.qubits and stored.request == self._request
+        # Release 0.2 stored no request. Any frames will do that measure all terms.
+        codes = parse_bases(stored.labels)
+        return bool(
+            is_reference(codes).any()
+            and is_reference(self._codes).any()
+            and sum(stored.asked_shots) == sum(self._shots)
+            and Strings(self._tiling, self._sums).are_measured_in(codes)
+        )
 
     @contextmanager
     def _started(
@@ -152,24 +184,17 @@ class Plan:
         checkpoint: FilePath | None,
         progress: bool,
         seed: Seed,
-    ) -> Iterator[tuple[Run, Source]]:
+    ) -> Iterator[tuple[Run, np.ndarray, Source]]:
         device = Device(backend, seed=seed)
-        rows = self._rows(self._checked(circuit), device)
+        codes, rows = (
+            self._codes,
+            self._rows(self._checked(circuit), device, self._codes, self._shots),
+        )
         source = Source(device.name, device.rep_delay, unmapped_width(circuit))
         warn_if_foreign(self._tiling.record, device.name, device.rep_delay)
-        with rescue_folder(checkpoint, device) as folder:
-            kept = None
-            if folder is not None:
-                kept = Checkpoint(
-                    folder,
-                    RUN_NAME,
-                    labels=self.bases,
-                    shots=self._shots,
-                    rounded_shots=rows.shots,
-                    qubits=self.qubits,
-                    device_name=device.name,
-                    extra=vars(source),
-                    circuit=circuit,
-                )
-            run = Run(rows, rows.shots, device, kept, progress=progress, description="Measuring")
-            yield run, source
+        with Call(checkpoint, device, progress=progress) as call:
+            if (stored := call.stored(RUN_NAME)) is not None and self._goes_on_by(stored):
+                codes = parse_bases(stored.labels)
+                rows = self._rows(circuit, device, codes, stored.asked_shots)
+            identity = {"extra": vars(source), "circuit": circuit, "request": self._request}
+            yield call.run(RUN_NAME, rows, "Measuring", **identity), codes, source

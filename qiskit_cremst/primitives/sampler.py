@@ -2,36 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
-from qiskit.primitives import (
-    BasePrimitiveJob,
-    BaseSamplerV2,
-    PrimitiveResult,
-    SamplerPubResult,
-)
+from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 from qiskit.providers import BackendV2
 
 from ..arguments import Seed, at_most, check_count, check_parameter_sets
 from ..calibration.drift.check import warn_if_foreign
 from ..calibration.result import Calibration
-from ..core.shots import ShotTable
-from ..execution.call import RunMore
-from ..execution.circuits.sweep import Sweep
 from ..execution.devices.device import Device
 from ..execution.devices.options import option
 from ..execution.jobs.workload import Workload
-from ..execution.series import Series
 from ..formats.archive import FilePath
-from ..limits import MAX_CIRCUITS, MAX_PARAMETER_SETS, MAX_RESTORED_SHOTS, MAX_RUN_SHOTS
-from ..mitigation.distributions.readout import warn_of_blindness, warn_of_gaps
+from ..limits import MAX_PARAMETER_SETS, MAX_RESTORED_SHOTS, MAX_RUN_SHOTS
 from ..mitigation.tiling import Tiling
 from ..model import ReadoutModel
-from .sampler_frames import phase_frames
-from .sampler_pub import PlannedPub, outcome_probabilities
+from .sampler_call import SampledResult, SamplerCall, check_total, request_of
+from .sampler_pub import outcome_probabilities
+from .series import Series
 
 # That of IBM's sampler.
 _DEFAULT_SHOTS = 4096
@@ -57,8 +48,9 @@ class MitigatedSampler(BaseSamplerV2):
             raw shots always give the same result.
         progress: Whether to announce large runs and show bars.
         default_shots: For pubs that set none. The default is the given sampler's, or 4,096.
-        checkpoint: A folder that keeps every job. A new sampler with this folder takes the shots
-            of each call that it repeats from there, and submits only what is missing.
+        checkpoint: A folder that keeps every call. A new sampler with this folder replays the
+            result of each call that it repeats, and submits only what is missing.
+        reanalyse: Whether the checkpoint's shots are corrected anew, with this calibration.
     """
 
     def __init__(
@@ -70,9 +62,17 @@ class MitigatedSampler(BaseSamplerV2):
         *,
         default_shots: int | None = None,
         checkpoint: FilePath | None = None,
+        reanalyse: bool = False,
     ) -> None:
         self._tiling, self._device = Tiling(calibration), Device(backend, seed=seed)
-        self._series = Series(checkpoint, self._device, progress=progress)
+        self._series = Series(
+            "sampler",
+            self._device,
+            self._tiling,
+            checkpoint,
+            progress=progress,
+            reanalyse=reanalyse,
+        )
         if default_shots is None:
             given = self._device.sampler
             inherited = option(given, "default_shots") or option(given, "options", "default_shots")
@@ -88,12 +88,12 @@ class MitigatedSampler(BaseSamplerV2):
 
     def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> BasePrimitiveJob:
         """Sample each pub. Bad input is refused here, before any job."""
-        planned, sweeps = self._plan(pubs, shots)
-        return self._series.start(sweeps, partial(_finish, planned), "Sampling")
+        coerced = self._coerced(pubs, shots)
+        return self._series.start(request_of(coerced), partial(SamplerCall, coerced, self._device))
 
     def preview(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> Workload:
         """What `run` would submit."""
-        return self._series.preview(self._plan(pubs, shots)[1])
+        return self._series.preview(partial(SamplerCall, self._coerced(pubs, shots), self._device))
 
     def probability(
         self, result: SamplerPubResult, outcome: str, register: str | None = None
@@ -104,7 +104,7 @@ class MitigatedSampler(BaseSamplerV2):
         a little outside of 0 to 1. The error holds the shots' and the calibration's.
 
         Args:
-            result: One pub's result, from a sampler with this calibration.
+            result: One pub's result, which brings the calibration that it was taken under.
             outcome: A bitstring, with ``*`` for a bit that may have either value.
             register: The register that it is of. The default is all, as in ``join_data``.
         """
@@ -113,52 +113,14 @@ class MitigatedSampler(BaseSamplerV2):
                 "Pass one pub's result from a MitigatedSampler, such as job.result()[0]. For other "
                 "counts, use mitigate_counts."
             )
-        return outcome_probabilities(result.metadata["measured"], self._tiling, outcome, register)
+        tiling = result.tiling if isinstance(result, SampledResult) else self._tiling
+        return outcome_probabilities(result.metadata["measured"], tiling, outcome, register)
 
-    def _plan(
-        self, given: Iterable[SamplerPubLike], shots: int | None
-    ) -> tuple[list[PlannedPub], list[Sweep]]:
+    def _coerced(self, given: Iterable[SamplerPubLike], shots: int | None) -> list[SamplerPub]:
         shots = self._default_shots if shots is None else shots
         shots = check_count(shots, "shots", most=MAX_RESTORED_SHOTS)
         listed = at_most(given, MAX_PARAMETER_SETS, "The list of pubs", "Split the call.")
         pubs = [SamplerPub.coerce(pub, shots) for pub in listed]
         check_parameter_sets(sum(pub.size for pub in pubs))
-        _check_total(sum(pub.size * pub.shots for pub in pubs), MAX_RUN_SHOTS, "shots")
-        planned = [PlannedPub(pub, self._tiling) for pub in pubs]
-        readouts = [one.readout for one in planned if one.readout is not None]
-        warn_of_gaps(
-            list(dict.fromkeys(gap for readout in readouts for gap in readout.gaps)),
-            "Measure a cluster's qubits in one layer, between barriers.",
-        )
-        warn_of_blindness(readouts)
-        # All pubs share their frames, so that equal shots stay equal, and fit one job.
-        clusters = tuple(sorted({index for readout in readouts for index in readout.clusters}))
-        measured = [one for one in planned if one.readout is not None]
-        frames = [self._frames(clusters, one.pub.shots) for one in measured]
-        circuits = sum(one.pub.size * len(rows) for one, rows in zip(measured, frames, strict=True))
-        _check_total(circuits, MAX_CIRCUITS, "circuits")
-        equal = self._device.limits.equal_shots
-        return planned, [
-            one.sweep(rows, equal_shots=equal) for one, rows in zip(measured, frames, strict=True)
-        ]
-
-    def _frames(self, clusters: tuple[int, ...], shots: int) -> np.ndarray:
-        make = partial(phase_frames, self._tiling, clusters, shots)
-        return self._tiling.derived.get((phase_frames, clusters, shots.bit_length()), make)
-
-
-def _check_total(count: int, most: int, noun: str) -> None:
-    if count > most:
-        raise ValueError(
-            f"This call needs {count:,} {noun}, past the limit of {most:,}. Split its parameter "
-            "values among several calls."
-        )
-
-
-def _finish(planned: Sequence[PlannedPub], tables: list[ShotTable], _: RunMore) -> PrimitiveResult:
-    taken = iter(tables)
-    results = [
-        one.result(None if one.readout is None else next(taken), f"The distribution of pub {index}")
-        for index, one in enumerate(planned)
-    ]
-    return PrimitiveResult(results, metadata={"version": 2})
+        check_total(sum(pub.size * pub.shots for pub in pubs), MAX_RUN_SHOTS, "shots")
+        return pubs

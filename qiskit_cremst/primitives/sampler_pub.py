@@ -1,4 +1,4 @@
-"""One pub of the sampler: from its circuit to a sweep, and from the shots to its registers."""
+"""One pub of the sampler: from its circuit to columns, and from the shots to its registers."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Barrier
-from qiskit.primitives import BitArray, DataBin, SamplerPubResult
+from qiskit.primitives import BitArray, DataBin
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from ..arguments import check_choice
 from ..core.shots import ShotTable
-from ..execution.circuits.sweep import Sweep
 from ..execution.circuits.user_circuit import KEEP_MEASUREMENTS, mid_circuit_clbits
+from ..execution.jobs.reading import with_width
 from ..limits import MAX_CLBITS
 from ..mitigation.distributions.columns import FINAL, RAW, Column, Wiring
 from ..mitigation.distributions.distribution import bit_array, check_size, parse_outcome, shots_of
@@ -23,8 +23,8 @@ from ..mitigation.distributions.readout import Readout, check_calibrated
 from ..mitigation.distributions.report import warn_of_fits
 from ..mitigation.distributions.restore import restore
 from ..mitigation.distributions.unbiased import probability
-from ..mitigation.methods.budget import equal_shares
 from ..mitigation.tiling import Tiling
+from .task import Output
 
 # In place of a column, for a clbit that stays 0.
 _UNWRITTEN = -1
@@ -41,7 +41,7 @@ class PlannedPub:
     """
 
     def __init__(self, pub: SamplerPub, tiling: Tiling) -> None:
-        self.pub, self._qubits, circuit = pub, tiling.qubits, pub.circuit
+        self.pub, circuit = pub, pub.circuit
         if circuit.num_clbits > MAX_CLBITS:
             raise ValueError(
                 f"A circuit has {circuit.num_clbits:,} clbits, past the limit of {MAX_CLBITS:,}. "
@@ -54,34 +54,15 @@ class PlannedPub:
                 stacklevel=2,
             )
         wiring = Wiring.of(circuit)
-        self._circuit, self._idle = _with_measurements_apart(circuit, wiring), wiring.idle
-        self._metadata = dict(circuit.metadata)
-        self._columns, self._registers = _columns_of(self._circuit, wiring, tiling)
+        self.circuit, self._idle = _with_measurements_apart(circuit, wiring), wiring.idle
+        self._columns, self._registers = _columns_of(self.circuit, wiring, tiling)
         self.readout = None
         if pub.size and (wanted := _wanted(self._registers)):
             check_size(pub.shots, len(self._columns))
             self.readout = Readout.of(tiling, self._columns, wanted, self._idle)
 
-    def sweep(self, frames: np.ndarray, *, equal_shots: bool) -> Sweep:
-        """Every set of parameter values in every frame. Frames share the shots of a set."""
-        pub, count = self.pub, len(frames)
-        shots = equal_shares(pub.shots, count)
-        if equal_shots:
-            # A few spare shots cost far less than a second job for the frames with one shot more.
-            shots[:] = shots.max()
-        values = pub.parameter_values.as_array(pub.circuit.parameters).reshape(pub.size, -1)
-        return Sweep(
-            self._circuit,
-            np.repeat(values, count, axis=0),
-            np.tile(frames, (pub.size, 1)),
-            np.tile(shots, pub.size),
-            self._qubits,
-            keeps_clbits=True,
-            exact_shots=True,
-        )
-
-    def result(self, table: ShotTable | None, name: str) -> SamplerPubResult:
-        """The corrected registers. Warnings call the pub by this name."""
+    def output(self, table: ShotTable | None, name: str) -> Output:
+        """The corrected registers, from all frames. Warnings call the pub by this name."""
         pub, width = self.pub, len(self._columns)
         measured = np.zeros((pub.size, pub.shots, -(-width // 8)), np.uint8)
         raw, corrected = self._empty_registers(), self._empty_registers()
@@ -89,7 +70,7 @@ class PlannedPub:
         if table is not None and self.readout is not None:
             frames, places = table.num_circuits // pub.size, list(self.readout.places)
             for point, part in enumerate(table.split([frames] * pub.size)):
-                bits = _mixed(part, pub.shots)
+                bits = _mixed(with_width(part, width), pub.shots)
                 measured[point] = bit_array(bits).array
                 self._fill(raw, point, bits)
                 bits[:, places], fit = restore(bits[:, places], self.readout.channel)
@@ -98,7 +79,6 @@ class PlannedPub:
             warn_of_fits(fits, name)
         metadata = {
             "shots": pub.shots,
-            "circuit_metadata": self._metadata,
             "raw": self._data(raw),
             "fits": fits,
             "frames": frames,
@@ -116,7 +96,7 @@ class PlannedPub:
                 "registers": self._registers,
             },
         }
-        return SamplerPubResult(self._data(corrected), metadata)
+        return self._data(corrected), metadata
 
     def _empty_registers(self) -> dict[str, np.ndarray]:
         return {

@@ -4,25 +4,81 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from ..core.cache import Cache
 from ..core.pauli import is_reference
+from ..execution.devices.device import Device
 from ..limits import MAX_CIRCUITS
 from ..mitigation.methods.budget import TooFewShots
 from ..mitigation.methods.interface import Design, Method
+from ..mitigation.methods.table import estimator_methods
 from ..mitigation.observables import Sums
-from .points import Point
+from ..mitigation.tiling import Tiling
+from ..model import ReadoutModel
+from .estimator_pubs import Query
 
 # An optimiser's loop comes back to a handful of observables.
-_DESIGNS_KEPT = 16
+_DESIGNS_KEPT, _QUBIT_SETS_KEPT = 16, 8
+# Up to so many shots, noise of 4% or more hides what a calibration misses, and the linear method
+# may stand in for references that would leave a value NaN. With more, its bias would show.
+_FEW_SHOTS = 600
 # Fewer shots than this give no reliable error bar.
 _LEAST_SHOTS_FOR_A_PRECISION = 100
 
 
 class TooManyCircuits(ValueError):
     """A call whose designs are past the limit."""
+
+
+class ShotPlanners:
+    """An estimator's planners, for each calibration and set of qubits that its calls meet."""
+
+    def __init__(
+        self, device: Device, method: str | None, default_shots: int, max_shots: int, progress: bool
+    ) -> None:
+        self.device, self.method, self._progress = device, method, progress
+        self.default_shots, self.max_shots = default_shots, max_shots
+        self._planners: Cache[list[ShotPlanner]] = Cache(_QUBIT_SETS_KEPT)
+
+    def of(self, calibration: Tiling | None, qubits: tuple[int, ...]) -> list[ShotPlanner]:
+        """One for each method that may serve, the preferred one first."""
+
+        def make() -> list[ShotPlanner]:
+            tiling = calibration or Tiling(ReadoutModel.ideal(self.device.check_qubits(qubits)))
+            target = self.device.target
+            graph = None if target is None else target.build_coupling_map()
+            edges = () if graph is None else tuple(sorted(graph.get_edges()))
+            return [
+                ShotPlanner(
+                    kind(tiling, progress=self._progress, couplings=edges),
+                    self.default_shots,
+                    self.max_shots,
+                )
+                for kind in estimator_methods(self.method, calibration)
+            ]
+
+        return self._planners.get((calibration, qubits), make)
+
+
+def best_designs(
+    planners: Sequence[ShotPlanner], points: Sequence[Query], precisions: Sequence[float | None]
+) -> tuple[Method, dict[Query, Design]]:
+    """The first method's designs, unless the shots are so few that only the second gives values."""
+    first, second = planners[0], planners[-1]
+    try:
+        designs = first.designs(points, precisions)
+    except (TooFewShots, TooManyCircuits):
+        return second.method, second.designs(points, precisions)
+    method = first.method.shared_among(len(designs))
+    distinct = {design: point for point, design in designs.items()}
+    are_few = all(design.shots.sum() <= _FEW_SHOTS for design in distinct)
+    if are_few and any(method.unresolved(p.sums, design).any() for design, p in distinct.items()):
+        with suppress(TooFewShots):
+            return second.method, second.designs(points, precisions)
+    return first.method, designs
 
 
 class ShotPlanner:
@@ -33,8 +89,8 @@ class ShotPlanner:
         self._designs: Cache[Design] = Cache(_DESIGNS_KEPT)
 
     def designs(
-        self, points: Sequence[Point], precisions: Sequence[float | None]
-    ) -> dict[Point, Design]:
+        self, points: Sequence[Query], precisions: Sequence[float | None]
+    ) -> dict[Query, Design]:
         """A design for each point that needs shots. ``precisions`` has one entry for each pub."""
         points = [point for point in points if point.sums.terms]
         method, found = self.method.shared_among(len(points)), dict[tuple, Design]()

@@ -5,8 +5,10 @@ from collections import Counter
 from qiskit.primitives import BaseSamplerV2, StatevectorSampler
 
 from qiskit_cremst.core.labels import parse_preparations
+from qiskit_cremst.execution.call import Call
 from qiskit_cremst.execution.checkpoints.checkpoint import Checkpoint
 from qiskit_cremst.execution.circuits.rotations import preparation_circuits
+from qiskit_cremst.execution.jobs.rows import CircuitRows
 
 QUBITS = (6, 2, 5)
 LABELS = ("001", "011", "100", "110")
@@ -30,6 +32,17 @@ def as_counts(table):
             tally["".join(map(str, bits[::-1]))] += int(weight)
         counts.append(dict(tally))
     return counts
+
+
+def started(call, circuits, shots, qubits=QUBITS, description="", **identity):
+    return call.run(
+        "run", CircuitRows(circuits, shots, qubits, call.device), description, **identity
+    )
+
+
+def run_circuits(circuits, shots, device, folder=None, *, progress=False, **options):
+    with Call(folder, device, progress=progress) as call:
+        return started(call, circuits, shots, **options).table()
 
 
 def checkpoint_in(folder, name="run", **changes):

@@ -15,7 +15,6 @@ from qiskit_cremst.exceptions import FileFormatError
 from qiskit_cremst.execution.checkpoints.checkpoint import Checkpoint
 from qiskit_cremst.execution.circuits.fingerprint import fingerprint
 from qiskit_cremst.execution.devices.device import Device
-from qiskit_cremst.execution.jobs.jobs import run_circuits
 from qiskit_cremst.formats.counts.bits import shot_table
 
 from .support import (
@@ -27,6 +26,7 @@ from .support import (
     as_counts,
     checkpoint_in,
     prepare,
+    run_circuits,
 )
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "checkpoint_v1"
@@ -117,7 +117,7 @@ def test_a_truncated_file_is_named(sample, name):
 
 def test_a_newer_or_missing_manifest_is_refused(sample):
     path = sample / "run" / "manifest.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 3}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 4}))
     with pytest.raises(FileFormatError, match="newer"):
         Checkpoint.open(sample, "run")
     path.unlink()
@@ -150,8 +150,7 @@ def test_the_fingerprint_sees_what_a_circuit_does(change):
 
 
 def run_in(folder, sampler):
-    checkpoint = checkpoint_in(folder, circuit=varied_circuit())
-    return run_circuits(prepare(), SHOTS, 3, Device(sampler), checkpoint=checkpoint)
+    return run_circuits(prepare(), SHOTS, Device(sampler), folder, circuit=varied_circuit())
 
 
 def test_a_killed_process_is_resumed_with_no_finished_job_run_again(tmp_path):

@@ -17,7 +17,6 @@ from qiskit_cremst.core.labels import parse_bases
 from qiskit_cremst.exceptions import ExecutionError
 from qiskit_cremst.execution.circuits.rotations import setting_circuits
 from qiskit_cremst.execution.devices.device import Device
-from qiskit_cremst.execution.jobs.jobs import run_circuits
 from qiskit_cremst.execution.jobs.workload import workload
 
 from .stand_in import SAMPLERS, StandIn
@@ -29,8 +28,8 @@ from .support import (
     SHOTS,
     LocalSampler,
     as_counts,
-    checkpoint_in,
     prepare,
+    run_circuits,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:Options .* have no effect in local")
@@ -40,7 +39,7 @@ PERTH = FakePerth()
 
 def run(device, labels, shots, qubits=QUBITS):
     circuits = prepare(labels, qubits, device.target)
-    return run_circuits(circuits, shots, len(qubits), device)
+    return run_circuits(circuits, shots, device, qubits=qubits)
 
 
 def likeliest(table):
@@ -158,7 +157,7 @@ def test_aer_gets_gates_that_it_knows_and_that_its_noise_acts_on():
     circuit = QuantumCircuit(70)
     circuit.append(QFTGate(2), [68, 69])
     circuits = setting_circuits(circuit, parse_bases(["XU"]), [68, 69], None)
-    table = run_circuits(circuits, [9], 2, Device(AerSimulator(noise_model=noise)))
+    table = run_circuits(circuits, [9], Device(AerSimulator(noise_model=noise)))
     assert as_counts(table) == [{"10": 9}]
 
 
@@ -224,8 +223,7 @@ def test_a_job_whose_id_never_arrived_is_found_by_its_tag(tmp_path):
 
     def attempt():
         device = Device(sampler)
-        checkpoint = checkpoint_in(tmp_path, device_name=device.name)
-        return run_circuits(prepare(target=device.target), SHOTS, 3, device, checkpoint=checkpoint)
+        return run_circuits(prepare(target=device.target), SHOTS, device, tmp_path)
 
     service.loses_replies = True
     with pytest.raises(ExecutionError, match="could not be submitted"):

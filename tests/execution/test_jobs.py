@@ -3,15 +3,13 @@ import sys
 from types import SimpleNamespace
 
 import pytest
-from qiskit.circuit import Parameter
 from qiskit.primitives import StatevectorSampler
 
 from qiskit_cremst.core import progress
 from qiskit_cremst.exceptions import ExecutionError
+from qiskit_cremst.execution.call import Call
 from qiskit_cremst.execution.checkpoints.checkpoint import Checkpoint
-from qiskit_cremst.execution.checkpoints.rescue import rescue_folder
 from qiskit_cremst.execution.devices.device import Device
-from qiskit_cremst.execution.jobs.jobs import run_circuits, submit_circuits
 from qiskit_cremst.execution.jobs.workload import Workload, workload
 
 from .support import (
@@ -21,20 +19,19 @@ from .support import (
     RemoteSampler,
     Service,
     as_counts,
-    checkpoint_in,
     prepare,
+    run_circuits,
+    started,
 )
 
 
 def run(sampler, folder=None, **options):
-    checkpoint = None if folder is None else checkpoint_in(folder)
-    return as_counts(
-        run_circuits(prepare(), SHOTS, 3, Device(sampler), checkpoint=checkpoint, **options)
-    )
+    return as_counts(run_circuits(prepare(), SHOTS, Device(sampler), folder, **options))
 
 
 def submit(sampler, folder):
-    return submit_circuits(prepare(), SHOTS, 3, Device(sampler), checkpoint_in(folder))
+    with Call(folder, Device(sampler)) as call:
+        return started(call, prepare(), SHOTS).poll()
 
 
 def test_the_workload_is_what_is_then_submitted():
@@ -50,27 +47,18 @@ def test_a_workload_reads_well():
 
 
 @pytest.mark.parametrize(
-    ("shots", "width", "message"),
+    ("shots", "message"),
     [
-        ([10, 0, 10, 10], 3, "whole number from 1"),
-        ([10, 2.5, 10, 10], 3, "whole number from 1"),
-        ([10], 3, "4 circuits, but 1 shot numbers"),
-        ([], 3, "0 circuits"),
-        (SHOTS, 2, "measures 3 bits"),
+        ([10, 0, 10, 10], "whole number from 1"),
+        ([10, 2.5, 10, 10], "whole number from 1"),
+        ([], "0 circuits"),
     ],
 )
-def test_a_bad_run_is_refused_before_any_job(shots, width, message):
+def test_a_bad_run_is_refused_before_any_job(shots, message):
     sampler = LocalSampler()
     with pytest.raises(ValueError, match=message):
-        run_circuits(prepare(), shots, width, Device(sampler))
+        run_circuits(prepare(), shots, Device(sampler))
     assert not sampler.jobs
-
-
-def test_unbound_parameters_are_refused():
-    circuits = prepare()
-    circuits[3].rx(Parameter("theta"), 0)
-    with pytest.raises(ValueError, match=r"unbound parameters \(theta\)"):
-        run_circuits(circuits, SHOTS, 3, Device(LocalSampler()))
 
 
 def altering(change):
@@ -115,9 +103,8 @@ def test_a_seeded_run_resumes_to_the_bits_of_an_unbroken_one(tmp_path):
         max_shots, max_circuits, name = 20, 1, "mock"
 
     def bits(folder):
-        checkpoint = folder and checkpoint_in(folder, labels=["+++"], shots=[60])
         device = Device(Limited(seed=1))
-        return run_circuits(prepare(["+++"]), [60], 3, device, checkpoint=checkpoint).packed[0]
+        return run_circuits(prepare(["+++"]), [60], device, folder).packed[0]
 
     whole = bits(None).tolist()
     assert whole[:20] != whole[20:40] != whole[40:]
@@ -195,9 +182,9 @@ def test_a_rescue_folder_outlives_a_failed_analysis(temporary_root):
     sampler = RemoteSampler(Service())
 
     def analyse(measure):
-        with rescue_folder(None, Device(sampler)) as folder:
+        with Call(None, Device(sampler)) as call:
             if measure:
-                run(sampler, folder)
+                started(call, prepare(), SHOTS).table()
             raise ArithmeticError
 
     with pytest.raises(ArithmeticError):
@@ -206,11 +193,11 @@ def test_a_rescue_folder_outlives_a_failed_analysis(temporary_root):
     with pytest.raises(ArithmeticError, match="Resume with checkpoint="):
         analyse(measure=True)
     assert Checkpoint.open(next(temporary_root.iterdir()), "run").complete
-    with rescue_folder(None, Device(LocalSampler())) as folder:
-        assert folder is None
+    assert Call(None, Device(LocalSampler())).folder is None
 
 
 def test_a_checkpoint_of_another_device_is_refused(tmp_path):
+    run(LocalSampler(), tmp_path)
     with pytest.raises(ValueError, match="different run"):
         run(StatevectorSampler(), tmp_path)
 

@@ -19,9 +19,8 @@ from qiskit_cremst import MitigatedEstimator, MitigatedSampler, Mitigator, Reado
 from qiskit_cremst.exceptions import ExecutionError
 from qiskit_cremst.execution.devices import device as device_module
 from qiskit_cremst.execution.devices.device import Device
-from qiskit_cremst.execution.jobs.jobs import run_circuits
 
-from .support import EXPECTED, SHOTS, as_counts, checkpoint_in, prepare
+from .support import EXPECTED, SHOTS, as_counts, prepare, run_circuits
 
 IDEAL = ReadoutModel.ideal([0, 1])
 OBSERVABLES = [SparsePauliOp(label) for label in ("ZZ", "XX", "YZ", "IZ")]
@@ -124,11 +123,10 @@ def test_a_backend_that_finds_its_jobs_again_is_remote(fetch, tmp_path):
 
     setattr(Cloud, fetch, lambda _, job_id: jobs[int(job_id)])
     device = Device(Cloud())
-    arguments = prepare(target=device.target), SHOTS, 3, device
-    checkpoint = checkpoint_in(tmp_path, device_name=device.name)
+    arguments = prepare(target=device.target), SHOTS, device, tmp_path
     with pytest.raises(ExecutionError, match="could not be fetched"):
-        run_circuits(*arguments, checkpoint=checkpoint)
-    assert as_counts(run_circuits(*arguments, checkpoint=checkpoint)) == EXPECTED
+        run_circuits(*arguments)
+    assert as_counts(run_circuits(*arguments)) == EXPECTED
     assert (len(jobs), persisted) == (1, ["0"])
     assert not Device(BackendSamplerV2(backend=Cloud())).remote
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from qiskit_cremst.execution.jobs.splitting import JobLimits, join, split
+from qiskit_cremst.execution.jobs.splitting import JobLimits, Readings, split
 from qiskit_cremst.formats.counts.bits import shot_table
 
 from .support import as_counts
@@ -40,7 +40,9 @@ def test_joining_puts_each_pub_with_its_circuit(shots, limits):
         shot_table([{c: n} for c, n in zip(share.circuits, share.shots, strict=True)], 3)
         for share in shares
     ]
-    assert as_counts(join(shares, tables)) == [{f"{c:03b}": n} for c, n in enumerate(shots)]
+    assert as_counts(Readings.of(shares, tables).merged()) == [
+        {f"{c:03b}": n} for c, n in enumerate(shots)
+    ]
 
 
 def test_multiples_of_one_number_share_a_job():

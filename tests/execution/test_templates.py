@@ -9,12 +9,13 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import Operator
 
 from qiskit_cremst.core.pauli import REFERENCE, SETTING_ROTATIONS
+from qiskit_cremst.execution.call import Call
 from qiskit_cremst.execution.circuits import shortcuts
 from qiskit_cremst.execution.circuits.rotations import setting_circuits
 from qiskit_cremst.execution.circuits.sweep import Sweep
 from qiskit_cremst.execution.devices.device import Device
+from qiskit_cremst.execution.jobs.reading import with_width
 from qiskit_cremst.execution.jobs.sweep_rows import SweepRows
-from qiskit_cremst.execution.series import Series
 
 from .entry_points import MANILA, QUBITS
 from .stand_in import SAMPLERS, StandIn
@@ -66,8 +67,9 @@ def test_each_row_gets_its_own_shots_back(sampler, temporary_root):
     first = Sweep(turned, np.array([[0], [0], [np.pi]]), codes, np.array([40, 80, 120]), QUBITS)
     second = Sweep(early, np.empty((1, 0)), codes[2:], np.array([80]), QUBITS, keeps_clbits=True)
     service = StandIn(MANILA)
-    series = Series(None, Device(sampler(service.backend)), progress=False)
-    tables = series.start([first, second, first], lambda tables, _: tables, "").result()
+    with Call(None, Device(sampler(service.backend))) as call:
+        table = call.run("run", SweepRows([first, second, first], call.device)).table()
+    tables = list(map(with_width, table.split([3, 1, 3]), [3, 4, 3]))
     likeliest = [[max(counts, key=counts.get) for counts in as_counts(table)] for table in tables]
     assert likeliest == [["101", "010", "000"], ["1000"], ["101", "010", "000"]]
     assert [table.shots.tolist() for table in tables[:2]] == [[40, 80, 120], [80]]

@@ -8,7 +8,15 @@ import numpy as np
 import pytest
 from qiskit_experiments.framework import ExperimentDecoder
 
-from qiskit_cremst import Calibration, DetectorTomography, Mitigator, PauliData, calibrate
+from qiskit_cremst import (
+    Calibration,
+    DetectorTomography,
+    MitigatedEstimator,
+    Mitigator,
+    PauliData,
+    calibrate,
+)
+from qiskit_cremst.exceptions import CheckpointWarning
 
 from ..execution.entry_points import MANILA, Estimating, Sampling
 from ..execution.stand_in import ExecutorProgram, Job, StandIn
@@ -73,9 +81,26 @@ def test_a_symmetrized_checkpoint_replays(tmp_path):
 def test_hundreds_of_bases_and_a_second_round_replay(name, given, tmp_path):
     results = long_calls(Unpaid(), given, copied(f"{name}_run_v2", tmp_path))
     expected = EXPECTED_V2[name]
-    assert [result.metadata["shots"] for result in results] == expected["shots"]
+    assert sum(result.metadata["shots"] for result in results) == sum(expected["shots"])
     values = np.hstack([result.data.evs for result in results])
     assert values == pytest.approx(expected["evs"], abs=1e-4)
+
+
+def test_an_old_call_keeps_the_result_of_its_first_replay(tmp_path):
+    folder = copied("calibrated_run_v2", tmp_path)
+    first = long_calls(Unpaid(), WIDE_CALIBRATION, folder)
+    again = long_calls(Unpaid(), WIDE_CALIBRATION.classical(), folder)
+    assert [r.data.evs.tolist() for r in again] == [r.data.evs.tolist() for r in first]
+
+
+@pytest.mark.parametrize(
+    ("shots", "letters", "angle"), [(1000, "XX", 0.41), (2000, "XX", 0.4), (1000, "YY", 0.4)]
+)
+def test_old_shots_do_not_answer_another_request(shots, letters, angle, tmp_path):
+    folder = copied("estimator_run_v2", tmp_path)
+    pub = tilted(), [[pauli(letters, [7, 5], 8)], [pauli("ZZ", [5, 2], 8)]], [[angle], [1.1]]
+    with pytest.raises(CheckpointWarning, match="not repeated"):
+        MitigatedEstimator(Unpaid(), default_shots=shots, checkpoint=folder).run([pub])
 
 
 @pytest.mark.filterwarnings("ignore::qiskit_cremst.exceptions.DistributionWarning")

@@ -11,9 +11,11 @@ import numpy as np
 from ...core.pauli import TETRAHEDRON
 from ...core.shots import ShotTable
 from ...exceptions import StaleCalibrationWarning, warn
+from ...execution.call import Call
+from ...execution.checkpoints.checkpoint import name_of_circuits
 from ...execution.circuits.rotations import preparation_circuits
 from ...execution.devices.device import Device
-from ...execution.series import Series
+from ...execution.jobs.rows import CircuitRows
 from ...formats.archive import FilePath
 from ..crosstalk.links import Edge, find_edges
 from ..crosstalk.pair_tallies import PairTallies
@@ -122,8 +124,11 @@ def run_check(
     budget.check(len(codes))
     warn_if_foreign(record, device.name, device.rep_delay)
     circuits = preparation_circuits(codes, record.qubits, device.target)
-    with Series(checkpoint, device, record.qubits, progress=progress).call("Check") as run:
-        table = run(circuits, even_stage(codes, budget.shots).shots)
+    rows = CircuitRows(
+        circuits, even_stage(codes, budget.shots).shots, record.qubits, device, rounded=True
+    )
+    with Call(checkpoint, device, progress=progress) as call:
+        table = call.run(f"{name_of_circuits(circuits, rows.asked_shots)}-0", rows, "Check").table()
         return drift_report(record, table, codes, tolerance)
 
 

@@ -16,16 +16,14 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from ...core.labels import format_labels
-from ...core.pauli import PREPARATION_LETTERS
 from ...core.progress import track
 from ...core.shots import ShotTable
 from ...exceptions import CalibrationWarning, warn
+from ...execution.call import Call
 from ...execution.checkpoints.checkpoint import Checkpoint
-from ...execution.checkpoints.rescue import rescue_folder
 from ...execution.circuits.rotations import preparation_circuits
 from ...execution.devices.device import Device
-from ...execution.jobs.jobs import run_circuits
+from ...execution.jobs.rows import CircuitRows
 from ...formats.archive import FilePath
 from .. import fitting
 from ..crosstalk.links import find_edges
@@ -88,33 +86,14 @@ def run_refresh(
     stage, budget = refresh_stage(record, device, shots, qpu_seconds, resumed)
     warn_if_foreign(record, device.name, device.rep_delay)
     circuits = preparation_circuits(stage.codes, record.qubits, device.target)
-    with rescue_folder(checkpoint, device) as folder:
-        kept = None
-        if folder is not None:
-            kept = Checkpoint(
-                folder,
-                _RUN_NAME,
-                labels=format_labels(stage.codes, PREPARATION_LETTERS),
-                shots=stage.shots,
-                qubits=record.qubits,
-                device_name=device.name,
-                extra=budget.as_extra()
-                | {"rep_delay": device.rep_delay, "clusters": record.model.clusters},
-            )
-        started = datetime.now(UTC) if kept is None else kept.created
-        table = run_circuits(
-            circuits,
-            stage.shots,
-            len(record.qubits),
-            device,
-            checkpoint=kept,
-            progress=progress,
-            description="Refresh",
-        )
-        fresh = fit_refresh(record, table, stage.codes, progress=progress)
+    extra = budget.as_extra() | {"rep_delay": device.rep_delay, "clusters": record.model.clusters}
+    with Call(checkpoint, device, progress=progress) as call:
+        rows = CircuitRows(circuits, stage.shots, record.qubits, device)
+        run = call.run(_RUN_NAME, rows, "Refresh", extra=extra)
+        fresh = fit_refresh(record, run.table(), stage.codes, progress=progress)
     before = record.origin
     name, rep_delay = device.name or before.backend_name, device.rep_delay or before.rep_delay
-    return replace(fresh, origin=Origin(name, rep_delay, started, before.options))
+    return replace(fresh, origin=Origin(name, rep_delay, run.started, before.options))
 
 
 def fit_refresh(record: Record, table: ShotTable, codes: np.ndarray, *, progress: bool) -> Record:

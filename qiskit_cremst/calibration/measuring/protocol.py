@@ -10,15 +10,14 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from ...arguments import Seed
-from ...execution.checkpoints.rescue import rescue_folder
-from ...execution.jobs.jobs import run_circuits, submit_circuits
+from ...execution.call import Call
 from ...execution.jobs.workload import Workload
 from ...formats.archive import FilePath
 from ..record import Origin
 from ..result import Calibration, announce
 from .budget import DefaultShots
 from .run import CalibrationRun
-from .stages import Measured, fit_stages
+from .stages import fit_stages
 
 DEFAULT_SHOTS = DefaultShots(1_000_000)
 
@@ -62,12 +61,10 @@ def calibrate(
         seed=seed,
         progress=progress,
     )
-    with rescue_folder(checkpoint, run.device) as folder:
-        for stage, kept in run.stages(folder):
-            table = run_circuits(*run.job(stage), checkpoint=kept, **run.display())
-            run.measured.append(Measured(stage, table))
-        origin = Origin(run.device.name, run.device.rep_delay, run.started, vars(run.options))
-        with run.keeping_data(folder):
+    with Call(checkpoint, run.device, progress=progress) as call:
+        first, *_ = run.stages(call)
+        origin = Origin(run.device.name, run.device.rep_delay, first.started, vars(run.options))
+        with run.keeping_data(call):
             record = fit_stages(run.measured, run.qubits, run.options, origin, progress=progress)
         return announce(record)
 
@@ -119,9 +116,5 @@ def submit_calibration(
         seed=seed,
         progress=progress,
     )
-    for stage, kept in run.stages(Path(checkpoint)):
-        assert kept is not None
-        if pending := submit_circuits(*run.job(stage), kept, **run.display()):
-            return pending
-        run.measured.append(Measured(stage, kept.table()))
-    return ()
+    with Call(Path(checkpoint), run.device, progress=progress) as call:
+        return next(filter(None, (stage.poll() for stage in run.stages(call))), ())

@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
-from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from ...arguments import Seed
-from ...core.labels import format_labels
-from ...core.pauli import PREPARATION_LETTERS
 from ...exceptions import AnalysisError, Message, Remedy
+from ...execution.call import Call
 from ...execution.checkpoints.checkpoint import Checkpoint
 from ...execution.circuits.rotations import preparation_circuits
 from ...execution.devices.device import Device
+from ...execution.jobs.rows import CircuitRows
+from ...execution.jobs.run import Run
 from ...execution.jobs.workload import Workload, common_shots, workload
 from ...formats.archive import FilePath
 from ..crosstalk.survey import Survey
@@ -28,7 +25,7 @@ from ..options import check_named_qubits, cluster_columns, measuring_options, pa
 from ..tomography.fit import coherent_qubits, tally_clusters
 from . import design
 from .budget import Budget
-from .repeated_readout import READINGS, check_repeated_readout, repeated_circuits
+from .repeated_readout import check_repeated_readout, repeated_circuits
 from .stages import STAGE_NAMES, Measured, keep_fit_options, stage_count, stored_stage
 
 # With given clusters, no first stage tells how coherent they are. Most are nearly classical.
@@ -60,7 +57,7 @@ class CalibrationRun:
         self.budget = Budget.of(
             shots, qpu_seconds, self.device, jobs=stage_count(self.options), resumed=resumed
         )
-        self.progress, self.started = progress, datetime.now(UTC)
+        self.progress = progress
         self.measured: list[Measured] = []
         self._largest = design.largest_clusters(len(self.qubits), self.options.max_cluster_size)
         self._first = self._in_common_unit(self._first_stage())
@@ -79,43 +76,32 @@ class CalibrationRun:
         time = whole and max(whole, largest.seconds or 0)
         return first + replace(largest, shots=rest, seconds=time)
 
-    def stages(self, folder: Path | None) -> Iterator[tuple[design.Stage, Checkpoint | None]]:
-        """Each stage with its checkpoint. The caller adds its data before asking for the next."""
-        for index, name in enumerate(STAGE_NAMES[: stage_count(self.options)]):
+    def stages(self, call: Call) -> Iterator[Run]:
+        """Start each stage. The caller waits for it, or stops, before asking for the next."""
+        count = stage_count(self.options)
+        for index, name in enumerate(STAGE_NAMES[:count]):
             # A resumed run keeps its design, even if this release would choose another.
-            stored = None if folder is None else Checkpoint.open(folder, name)
-            if stored is not None:
+            if (stored := call.stored(name)) is not None:
                 stage = stored_stage(stored)
-                self.started = min(self.started, stored.created)
             elif index == 0:
                 stage = self._first
             else:
-                with self.keeping_data(folder):
+                with self.keeping_data(call):
                     stage = self._in_common_unit(self._second_stage())
-            yield stage, None if folder is None else self._checkpoint(folder, name, stage)
-
-    def job(self, stage: design.Stage) -> tuple[list[QuantumCircuit], tuple[int, ...], int, Device]:
-        """The circuits, shots, width and device."""
-        target, repeated = self.device.target, stage.codes[: stage.repeated]
-        circuits = repeated_circuits(repeated, self.qubits, target) if stage.repeated else []
-        circuits += preparation_circuits(stage.codes[stage.repeated :], self.qubits, target)
-        return circuits, stage.shots, self._width(stage), self.device
-
-    def display(self) -> dict[str, Any]:
-        """How the next stage shows its progress."""
-        stage = f"{len(self.measured) + 1} of {stage_count(self.options)}"
-        return {"progress": self.progress, "description": f"Calibration, stage {stage}"}
+            description = f"Calibration, stage {index + 1} of {count}"
+            run = call.run(name, self._rows(stage), description, extra=self._extra(stage))
+            if call.folder is not None:
+                keep_fit_options(call.folder, self.options)
+            yield run
+            self.measured.append(Measured(stage, run.table()))
 
     @contextmanager
-    def keeping_data(self, folder: Path | None) -> Iterator[None]:
+    def keeping_data(self, call: Call) -> Iterator[None]:
         """Turn a failure of the analysis into an error that says where the data are."""
         try:
             yield
         except Exception as error:
-            if folder is None:
-                folder = Path(tempfile.mkdtemp(prefix="cremst-"))
-                for name, done in zip(STAGE_NAMES, self.measured, strict=False):
-                    self._checkpoint(folder, name, done.stage).store(done.bits)
+            keep_fit_options(folder := call.rescue(), self.options)
             message = Message(
                 f"The analysis failed ({error!r}). The data are kept in {folder}. Try again with ",
                 Remedy.argument("checkpoint", folder),
@@ -123,31 +109,20 @@ class CalibrationRun:
             )
             raise AnalysisError(message, folder) from error
 
-    def _width(self, stage: design.Stage) -> int:
-        return len(self.qubits) * (READINGS if stage.repeated else 1)
+    def _rows(self, stage: design.Stage) -> CircuitRows:
+        target, repeated = self.device.target, stage.codes[: stage.repeated]
+        circuits = repeated_circuits(repeated, self.qubits, target) if stage.repeated else []
+        circuits += preparation_circuits(stage.codes[stage.repeated :], self.qubits, target)
+        return CircuitRows(circuits, stage.shots, self.qubits, self.device)
 
     def _in_common_unit(self, stage: design.Stage) -> design.Stage:
         return replace(stage, shots=common_shots(stage.shots, self.device))
 
-    def _checkpoint(self, folder: Path, name: str, stage: design.Stage) -> Checkpoint:
-        settings: dict[str, Any] = {
-            "rep_delay": self.device.rep_delay,
-            "options": measuring_options(self.options),
-        }
-        if stage.repeated:
-            settings["repeated"] = stage.repeated
-        checkpoint = Checkpoint(
-            folder,
-            name,
-            labels=format_labels(stage.codes, PREPARATION_LETTERS),
-            shots=stage.shots,
-            qubits=self.qubits,
-            device_name=self.device.name,
-            extra=self.budget.as_extra() | settings,
-            width=self._width(stage),
-        )
-        keep_fit_options(folder, self.options)
-        return checkpoint
+    def _extra(self, stage: design.Stage) -> dict[str, Any]:
+        """What a resumed run must match."""
+        settings = {"rep_delay": self.device.rep_delay, "options": measuring_options(self.options)}
+        repeated = {"repeated": stage.repeated} if stage.repeated else {}
+        return self.budget.as_extra() | settings | repeated
 
     def _first_stage(self) -> design.Stage:
         if not self.options.measures_preparation:

@@ -10,8 +10,10 @@ A run named ``name`` is the folder ``name`` inside the checkpoint folder::
 
 from __future__ import annotations
 
+import hashlib
 import json
 import operator
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -23,7 +25,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ...core.shots import ShotTable
-from ...exceptions import ExecutionError, FileFormatError
+from ...exceptions import CheckpointWarning, ExecutionError, FileFormatError, warn
 from ...formats.archive import (
     FORMAT,
     FilePath,
@@ -37,16 +39,17 @@ from ...formats.archive import (
 )
 from ...limits import MAX_FILE_BYTES
 from ..circuits.fingerprint import fingerprint
-from ..jobs.splitting import Share, join
+from ..jobs.splitting import Readings, Share
 
-# Version 2 adds "width" and "asked_shots" to the manifest.
-VERSION = 2
+# Version 2 adds "width" and "asked_shots" to the manifest, and 3 "settings" and "request".
+VERSION = 3
 _JOB_VERSION = 1
 _MANIFEST = "manifest.json"
+_JOB_FILE = re.compile(r"job-(\d{6,})\.(json|npz|failed)")
 _DIFFERENCES = {
     "qubits": "other qubits",
-    "device_name": "another device",
     "extra": "other options",
+    "request": "other observables, shots or method",
     "labels": "other labels",
     "asked_shots": "other shots",
     "width": "other measured bits",
@@ -74,8 +77,6 @@ class JobRecord:
 class Checkpoint:
     """One named run in a folder, which is created, or resumed if it is there already.
 
-    Only one process at a time may run it.
-
     Args:
         folder: The folder, which may hold several runs.
         name: The run's name.
@@ -83,6 +84,8 @@ class Checkpoint:
         shots: The shots of each circuit.
         qubits: The measured qubits.
         device_name: The name of the device.
+        settings: Its `physical_settings`.
+        request: A digest of what the run was planned for.
         extra: JSON data to keep with the run, which a resumed run must match.
         circuit: The circuit under measurement, which a resumed run must match.
         width: The columns of the bits, if they are not one for each qubit.
@@ -101,6 +104,8 @@ class Checkpoint:
         shots: Sequence[int],
         qubits: Sequence[int],
         device_name: str | None,
+        settings: Mapping[str, Any] | None = None,
+        request: str | None = None,
         extra: Mapping[str, Any] | None = None,
         circuit: QuantumCircuit | None = None,
         width: int | None = None,
@@ -112,6 +117,8 @@ class Checkpoint:
         run = {
             "qubits": [int(qubit) for qubit in qubits],
             "device_name": device_name,
+            "settings": dict(settings or {}),
+            "request": request,
             "extra": json.loads(to_json(dict(extra or {}))),
             "labels": list(labels),
             "asked_shots": [int(count) for count in shots],
@@ -120,7 +127,7 @@ class Checkpoint:
             "circuit": None if circuit is None else fingerprint(circuit),
         }
         if not (self._path / _MANIFEST).exists():
-            if any(self._path.glob("job-*")):
+            if self._job_files():
                 raise FileFormatError(
                     f"{self._path} holds jobs but no {_MANIFEST}. Restore it, or use a new folder."
                 )
@@ -129,13 +136,14 @@ class Checkpoint:
             created = datetime.now(UTC).isoformat()
             _write_json(self._path / _MANIFEST, {**header, "created": created, **run})
         kept = self._read_manifest()
+        # Earlier versions did not record these.
+        kept = {"settings": run["settings"], "request": request} | kept
+        check_same_experiment(self.folder, kept, run)
         for key, difference in _DIFFERENCES.items():
             if json.dumps(kept.get(key), sort_keys=True) != json.dumps(run[key], sort_keys=True):
-                detail = "" if key == "circuit" else f": {kept[key]!r:.200}, not {run[key]!r:.200}"
-                raise ValueError(
-                    f"The checkpoint {self.folder} holds a different run, with {difference}"
-                    f"{detail}. Repeat the call that made it, or use a new folder."
-                )
+                shown = key not in ("circuit", "request")
+                detail = f": {kept[key]!r:.200}, not {run[key]!r:.200}" if shown else ""
+                raise _different_run(self.folder, difference + detail)
 
     @classmethod
     def open(cls, folder: FilePath, name: str) -> Checkpoint | None:
@@ -147,17 +155,16 @@ class Checkpoint:
         checkpoint._read_manifest()
         return checkpoint
 
-    @staticmethod
-    def exists(folder: Path, name: str) -> bool:
-        """Whether the folder holds a run of this name."""
-        return (folder / name / _MANIFEST).exists()
-
     @property
     def complete(self) -> bool:
         """Whether the bits of every shot are on disk."""
         return not any(self.missing_shots([job for job in self.jobs() if self.has_bits(job)]))
 
     def table(self) -> ShotTable:
+        """The bits of each circuit of a complete run."""
+        return self.readings().merged()
+
+    def readings(self) -> Readings:
         """The bits of the whole run.
 
         Raises:
@@ -170,7 +177,7 @@ class Checkpoint:
                 "Repeat the call that started it, with this checkpoint, to fetch or run them.",
                 self.folder,
             )
-        return join([job.share for job in finished], [self._read_bits(job) for job in finished])
+        return Readings.of([job.share for job in finished], [*map(self._read_bits, finished)])
 
     def store(self, table: ShotTable) -> None:
         """Keep the bits of a whole run that was made without a checkpoint."""
@@ -182,12 +189,26 @@ class Checkpoint:
 
     def jobs(self) -> list[JobRecord]:
         """The jobs that have not failed, in the order of submission."""
-        return [self._read_record(path) for path in sorted(self._path.glob("job-*.json"))]
+        return [self._read_record(number) for number in self._job_files("json")]
 
     def next_number(self) -> int:
         """A number that no job has had."""
-        numbers = (path.stem.removeprefix("job-") for path in self._path.glob("job-*"))
-        return max((int(number) for number in numbers if number.isdecimal()), default=-1) + 1
+        return max(self._job_files(), default=-1) + 1
+
+    def repair(self) -> None:
+        """Set damaged files aside, so that only their own jobs are fetched or run again."""
+        for number in self._job_files("json", "npz"):
+            try:
+                job: JobRecord | None = self._read_record(number)
+            except (FileFormatError, FileNotFoundError):
+                job = self._record_from_bits(number)
+            if job is None:
+                self._set_aside(number, "json", "run")
+            elif self.has_bits(job):
+                try:
+                    self._read_bits(job)
+                except FileFormatError:
+                    self._set_aside(number, "npz", "fetched" if job.job_id else "run")
 
     def missing_shots(self, jobs: Sequence[JobRecord]) -> list[int]:
         """The shots of each circuit that these jobs leave to do."""
@@ -203,7 +224,7 @@ class Checkpoint:
 
     def record_path(self, job: JobRecord) -> Path:
         """The file without which the job's pubs are run again."""
-        return self._path / f"job-{job.number:06}.json"
+        return self._file(job.number, "json")
 
     def has_bits(self, job: JobRecord) -> bool:
         """Whether the job has finished and its bits are on disk."""
@@ -228,8 +249,31 @@ class Checkpoint:
         self.folder = Path(folder).absolute()
         self.name = name
         self._path = self.folder / name
-        if self.folder.is_file():
-            raise ValueError(f"The checkpoint {self.folder} is a file. Name a folder.")
+
+    def _file(self, number: int, suffix: str) -> Path:
+        return self._path / f"job-{number:06}.{suffix}"
+
+    def _job_files(self, *suffixes: str) -> list[int]:
+        """The numbers of the jobs that have files with these suffixes, or with any."""
+        names = (_JOB_FILE.fullmatch(path.name) for path in self._path.glob("job-*"))
+        return sorted({int(n[1]) for n in names if n and (not suffixes or n[2] in suffixes)})
+
+    def _record_from_bits(self, number: int) -> JobRecord | None:
+        """Write a lost record anew. The bits of a finished job repeat its pubs."""
+        if self._file(number, "failed").exists():
+            return None
+        try:
+            pubs = read_archive(self._file(number, "npz"), "job", _JOB_VERSION)[1]
+            job = JobRecord(number, self._share(pubs))
+        except (KeyError, OSError, TypeError, ValueError):
+            return None
+        self.save(job)
+        return job
+
+    def _set_aside(self, number: int, suffix: str, remedy: str) -> None:
+        if (path := self._file(number, suffix)).exists():
+            warn(f"{path} is damaged, so its job is {remedy} again.", CheckpointWarning)
+            path.replace(path.with_name(f"{path.name}.damaged"))
 
     def _read_manifest(self) -> dict[str, Any]:
         path = self._path / _MANIFEST
@@ -237,6 +281,8 @@ class Checkpoint:
             check_header(manifest, path, "checkpoint", VERSION)
             manifest.setdefault("asked_shots", manifest["shots"])
             manifest.setdefault("width", len(manifest["qubits"]))
+            self.request: str | None = manifest.get("request")
+            self.asked_shots = tuple(map(operator.index, manifest["asked_shots"]))
             self.version: int = manifest["version"]
             self.labels: tuple[str, ...] = tuple(manifest["labels"])
             self.shots = tuple(map(operator.index, manifest["shots"]))
@@ -249,15 +295,16 @@ class Checkpoint:
                 raise ValueError("its labels and shots do not match")
         return manifest
 
-    def _read_record(self, path: Path) -> JobRecord:
-        with _json_file(path) as record:
-            circuits = tuple(map(operator.index, record["circuits"]))
-            shots = tuple(map(operator.index, record["shots"]))
-            known = min(circuits) >= 0 and max(circuits) < len(self.shots)
-            if not known or len(circuits) != len(shots) or min(shots) < 1:
-                raise ValueError("its pubs are not of this run")
-            number = int(path.stem.removeprefix("job-"))
-            return JobRecord(number, Share(circuits, shots), record["job_id"], record["tag"])
+    def _read_record(self, number: int) -> JobRecord:
+        with _json_file(self._file(number, "json")) as record:
+            return JobRecord(number, self._share(record), record["job_id"], record["tag"])
+
+    def _share(self, pubs: Mapping[str, Any]) -> Share:
+        circuits, shots = (tuple(map(operator.index, pubs[key])) for key in ("circuits", "shots"))
+        known = min(circuits) >= 0 and max(circuits) < len(self.shots)
+        if not known or len(circuits) != len(shots) or min(shots) < 1:
+            raise ValueError("its pubs are not of this run")
+        return Share(circuits, shots)
 
     def _read_bits(self, job: JobRecord) -> ShotTable:
         path = self.record_path(job).with_suffix(".npz")
@@ -268,10 +315,33 @@ class Checkpoint:
             if held != (list(job.share.circuits), list(job.share.shots)):
                 raise FileFormatError("The saved shots are those of another job.")
         except FileFormatError as error:
-            raise FileFormatError(
-                f"{error} To fetch or run the job again, delete {path}."
-            ) from None
+            remedy = "Repeat the call that made the run, to fetch or run this job again."
+            raise FileFormatError(f"{error} {remedy}") from None
         return bits
+
+
+def name_of_circuits(circuits: Sequence[QuantumCircuit], shots: Sequence[int]) -> str:
+    """A name for a run by its content, to which its turn is added."""
+    content = f"{[*map(fingerprint, circuits)]}{[*map(int, shots)]}"
+    return f"series-{hashlib.sha256(content.encode()).hexdigest()[:32]}"
+
+
+def check_same_experiment(folder: Path, kept: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    """Refuse to take the shots of another ``device_name``, or of other ``settings``."""
+    if kept["device_name"] != given["device_name"]:
+        names = f"{kept['device_name']!r}, not {given['device_name']!r}"
+        raise _different_run(folder, f"another device: {names}")
+    for name in sorted({*kept["settings"], *given["settings"]}):
+        before, now = kept["settings"].get(name), given["settings"].get(name)
+        if before != now:
+            raise _different_run(folder, f"another {name} setting: {before!r:.99}, not {now!r}")
+
+
+def _different_run(folder: Path, difference: str) -> ValueError:
+    return ValueError(
+        f"The checkpoint {folder} holds a different run, with {difference}. Repeat the call that "
+        "made it, or use a new folder."
+    )
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:

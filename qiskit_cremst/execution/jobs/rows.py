@@ -11,6 +11,7 @@ from ..devices.aer import Pub
 from ..devices.device import Device
 from .reading import BitSource, label_of
 from .splitting import Demand, Share
+from .workload import check_shots, common_shots
 
 # Upper ends of what the runtime's compressed wire format was measured to take.
 BYTES_PER_INSTRUCTION = 20
@@ -23,12 +24,18 @@ class Rows(ABC):
     Attributes:
         labels: Each circuit's label.
         sources: Where its bits are in a result.
+        qubits: The measured qubits.
         width: The columns of the table. A circuit with fewer has zeros in the rest.
+        asked_shots: Each circuit's shots, as they were planned.
+        shots: Each circuit's shots, in a common unit where the device and the plan allow.
     """
 
     labels: Sequence[str]
     sources: Sequence[BitSource]
+    qubits: Sequence[int]
     width: int
+    asked_shots: Sequence[int]
+    shots: Sequence[int]
 
     @abstractmethod
     def circuits(self, rows: Sequence[int]) -> list[QuantumCircuit]:
@@ -51,17 +58,23 @@ class Rows(ABC):
 
 
 class CircuitRows(Rows):
-    """Short circuits that a device can run as they are."""
+    """Short circuits that a device can run as they are. ``rounded`` puts the shots in one unit."""
 
-    def __init__(self, circuits: Sequence[QuantumCircuit], width: int, device: Device) -> None:
-        self._circuits, self._device = circuits, device
+    def __init__(
+        self,
+        circuits: Sequence[QuantumCircuit],
+        shots: Sequence[int],
+        qubits: Sequence[int],
+        device: Device,
+        *,
+        rounded: bool = False,
+    ) -> None:
+        self._circuits, self._device, self.qubits = circuits, device, qubits
+        self.asked_shots = check_shots(shots)
+        self.shots = common_shots(shots, device) if rounded else self.asked_shots
         self.labels = [label_of(circuit.metadata) for circuit in circuits]
         self.sources = [BitSource.of(circuit) for circuit in circuits]
-        self.width = width
-        for circuit in circuits:
-            check_bound(circuit)
-        if (bits := max(source.size for source in self.sources)) > width:
-            raise ValueError(f"A circuit measures {bits} bits, but there are {width} columns.")
+        self.width = max(source.size for source in self.sources)
 
     def circuits(self, rows: Sequence[int]) -> list[QuantumCircuit]:
         return [self._circuits[row] for row in rows]

@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from datetime import UTC, datetime
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,7 +21,7 @@ from ..devices.device import Device
 from ..devices.service import FAILED, FINAL, failure_reason, status_of
 from .reading import read_job
 from .rows import Rows
-from .splitting import Demand, Share, join, split
+from .splitting import Demand, Readings, Share, split
 from .workload import workload_of
 
 _Item = TypeVar("_Item")
@@ -37,14 +38,12 @@ class Run:
     a later call runs its circuits again.
 
     Args:
-        rows: The circuits.
-        shots: The shots of each. A checkpoint has its own, which hold.
+        rows: The circuits and their shots. A checkpoint has its own shots, which hold.
         device: Where to run them.
         checkpoint: Keeps every job, and holds those of earlier calls. A remote device needs one.
         progress: Whether to show the workload and a bar on standard error.
         description: What to call the run there.
         stop: Once it is set, no further local job starts.
-        follow_up: See `Service.submit`.
 
     Attributes:
         handles: The service's handle of each remote job that was pending or has been submitted.
@@ -56,22 +55,21 @@ class Run:
     def __init__(
         self,
         rows: Rows,
-        shots: Sequence[int],
         device: Device,
         checkpoint: Checkpoint | None,
         *,
         progress: bool = False,
         description: str = "",
         stop: threading.Event | None = None,
-        follow_up: bool = False,
     ) -> None:
         self._rows, self._device, self._checkpoint = rows, device, checkpoint
         self._progress, self._description = progress, description
+        self._began = datetime.now(UTC)
         self.handles: list[Any] = []
         self._pending: dict[JobRecord, Any] = {}
         self._results: list[tuple[Share, ShotTable]] = []
-        entropy = device.start_run(_content(rows, shots) if device.seeded else 0)
-        first = 0
+        entropy = device.start_run(_content(rows) if device.seeded else 0)
+        shots, first = rows.shots, 0
         if checkpoint is not None:
             self._recover(checkpoint)
             shots, first = checkpoint.missing_shots(checkpoint.jobs()), checkpoint.next_number()
@@ -79,7 +77,7 @@ class Run:
             if stop is not None and stop.is_set():
                 raise self._error("The job was cancelled.")
             if device.remote:
-                self._submit(JobRecord(number, share), follow_up)
+                self._submit(JobRecord(number, share))
             else:
                 self._run_locally(JobRecord(number, share), [*entropy, number])
 
@@ -88,12 +86,21 @@ class Run:
         self._collect([job for job, handle in self._pending.items() if status_of(handle) in FINAL])
         return tuple(str(job.job_id) for job in self._pending)
 
-    def table(self) -> ShotTable:
-        """Wait for all jobs, and return their bits in the order of the circuits."""
+    def readings(self) -> Readings:
+        """Wait for all jobs, and return their bits."""
         self._collect(list(self._pending))
         if self._checkpoint is not None:
-            return self._checkpoint.table()
-        return join(*zip(*self._results, strict=True))
+            return self._checkpoint.readings()
+        return Readings.of(*zip(*self._results, strict=True))
+
+    def table(self) -> ShotTable:
+        """Wait for all jobs, and return the bits of each circuit."""
+        return self.readings().merged()
+
+    @property
+    def started(self) -> datetime:
+        """When the run began, in this call or in an earlier one."""
+        return self._began if self._checkpoint is None else self._checkpoint.created
 
     def cancel(self) -> bool:
         """Cancel the remote jobs that have not ended, and tell whether there were any."""
@@ -148,7 +155,7 @@ class Run:
         else:
             self._checkpoint.save(job, bits)
 
-    def _submit(self, job: JobRecord, follow_up: bool) -> None:
+    def _submit(self, job: JobRecord) -> None:
         service = self._device.service
         assert service is not None
         pubs = self._rows.pubs(job.share, self._device)
@@ -157,7 +164,7 @@ class Run:
             job = replace(job, tag=f"cremst-{secrets.token_hex(12)}")
             self._kept.save(job)
         try:
-            handle = service.submit(pubs, job.tag, follow_up=follow_up, announce=self._announce)
+            handle = service.submit(pubs, job.tag, follow_up=True, announce=self._announce)
         except Exception as error:
             raise self._error(f"A job could not be submitted: {_sentence(error)}") from error
         self._await(job, handle)
@@ -173,6 +180,7 @@ class Run:
 
     def _recover(self, checkpoint: Checkpoint) -> None:
         """Take up the jobs of earlier calls, and report those that have failed since."""
+        checkpoint.repair()
         for job in checkpoint.jobs():
             if checkpoint.has_bits(job):
                 continue
@@ -257,9 +265,9 @@ class Run:
         return ExecutionError(message, folder)
 
 
-def _content(rows: Rows, shots: Sequence[int]) -> int:
+def _content(rows: Rows) -> int:
     """A number that tells this run from others, so that one seed gives them different shots."""
-    text = f"{fingerprint(rows.circuits([0])[0])}{list(rows.labels)}{list(shots)}"
+    text = f"{fingerprint(rows.circuits([0])[0])}{list(rows.labels)}{list(rows.shots)}"
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8])
 
 

@@ -97,6 +97,42 @@ class Share:
     shots: tuple[int, ...]
 
 
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """The bits of a run, with those of different jobs apart.
+
+    Attributes:
+        table: One circuit for each of the run's circuits in each job that it was in.
+        rows: For each of those, which of the run's circuits it is. They are in that order.
+        jobs: For each of those, its job, counted from 0.
+    """
+
+    table: ShotTable
+    rows: np.ndarray
+    jobs: np.ndarray
+
+    @classmethod
+    def of(cls, shares: Sequence[Share], tables: Sequence[ShotTable]) -> Readings:
+        """From each job's table of pubs."""
+        rows = np.concatenate([share.circuits for share in shares])
+        jobs = np.repeat(np.arange(len(shares)), [len(share.circuits) for share in shares])
+        order, pubs = rows.argsort(kind="stable"), ShotTable.concatenate(tables)
+        if (np.diff(rows) < 0).any():
+            pubs, rows, jobs = pubs.take(order), rows[order], jobs[order]
+        first = np.flatnonzero(np.diff(rows, prepend=-1) | np.diff(jobs, prepend=-1))
+        return cls(pubs.pooled(first), rows[first], jobs[first])
+
+    def merged(self) -> ShotTable:
+        """One circuit for each of the run's."""
+        return self.table.pooled(np.flatnonzero(np.diff(self.rows, prepend=-1)))
+
+    def between(self, start: int, stop: int) -> Readings:
+        """Those of a range of the run's circuits, which are counted from its start."""
+        low, high = np.searchsorted(self.rows, [start, stop])
+        table = self.table.split([low, high - low])[1]
+        return Readings(table, self.rows[low:high] - start, self.jobs[low:high])
+
+
 def split(
     shots: Sequence[int], limits: JobLimits, demands: Sequence[Demand] | None = None
 ) -> list[Share]:
@@ -122,18 +158,6 @@ def split(
         for part, times in parts[shots[circuit]].items():
             groups[part if limits.equal_shots else 0] += [(circuit, part)] * times
     return [share for group in groups.values() for share in _fill(group, limits, demands)]
-
-
-def join(shares: Sequence[Share], tables: Sequence[ShotTable]) -> ShotTable:
-    """The table of a whole run, in circuit order, from each job's table of pubs."""
-    owners = np.concatenate([share.circuits for share in shares])
-    if (np.diff(owners) >= 0).all():
-        pubs = ShotTable.concatenate(tables)
-    else:
-        singles = [pub for table in tables for pub in table.split([1] * table.num_circuits)]
-        pubs = ShotTable.concatenate([singles[index] for index in owners.argsort(kind="stable")])
-    last_pubs = np.cumsum([0, *np.bincount(owners)])
-    return ShotTable(pubs.packed, pubs.weights, pubs.offsets[last_pubs], pubs.width)
 
 
 def largest_divisor(number: int, most: int) -> int:

@@ -83,10 +83,6 @@ class SweepRows(Rows):
         sweeps: At least one.
         device: Where they are to run.
         rotations: Keeps the gates of each set of qubits from call to call.
-
-    Attributes:
-        asked_shots: Each row's shots, as its sweep has them.
-        shots: Each row's shots, in a common unit where the device and the sweep allow.
     """
 
     def __init__(
@@ -94,7 +90,7 @@ class SweepRows(Rows):
     ) -> None:
         self.asked_shots = check_shots([n for sweep in sweeps for n in sweep.shots.tolist()])
         device.check_options()
-        self._device = device
+        self._device, self.qubits = device, sweeps[0].qubits
         self.labels = [
             label for sweep in sweeps for label in format_labels(sweep.codes, SETTING_LETTERS)
         ]

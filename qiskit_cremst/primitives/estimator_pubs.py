@@ -3,31 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 
 from ..arguments import at_most, check_parameter_sets
+from ..execution.circuits.fingerprint import fingerprint
 from ..limits import MAX_PARAMETER_SETS, MAX_VALUES
 from ..mitigation.observables import Sums
 from ..mitigation.tiling import Tiling
+from .task import Point
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
-    """One binding of a pub's parameters, with the observables asked of it.
+class Query(Point):
+    """A point, with the observables asked of it.
 
     Attributes:
-        pub: The pub's place in the call.
-        values: In the order of the circuit's parameters.
         sums: The observables.
         places: Where each one's value goes in the pub's flattened result.
     """
 
-    pub: int
-    values: np.ndarray
     sums: Sums
     places: np.ndarray
 
@@ -55,6 +53,20 @@ def coerced_pubs(pubs: Iterable[EstimatorPubLike], precision: float | None) -> l
     return coerced
 
 
+def request_of(
+    pubs: Sequence[EstimatorPub], method: str | None, default_shots: int
+) -> Iterator[object]:
+    """All that the user asked for, which names the call in a checkpoint."""
+    yield method
+    for pub in pubs:
+        budget = ("shots", default_shots) if pub.precision is None else float(pub.precision)
+        yield fingerprint(pub.circuit), budget, pub.observables.shape
+        yield pub.parameter_values.as_array(pub.circuit.parameters)
+        for observable in pub.observables.sparse_observables_array().ravel():
+            terms = observable.to_sparse_list()
+            yield sorted((letters, qubits, size.real) for letters, qubits, size in terms)
+
+
 def used_qubits(pubs: Sequence[EstimatorPub]) -> tuple[int, ...]:
     """The qubits that some circuit or observable acts on. Idle ones only wait, or meet barriers."""
     used: set[int] = set()
@@ -67,7 +79,7 @@ def used_qubits(pubs: Sequence[EstimatorPub]) -> tuple[int, ...]:
     return tuple(sorted(used)) or (0,)
 
 
-def points_of(pubs: Sequence[EstimatorPub], tiling: Tiling) -> list[Point]:
+def queries_of(pubs: Sequence[EstimatorPub], tiling: Tiling) -> list[Query]:
     """All points, pub after pub. Those of a pub that ask the same share their `Sums`."""
     points = []
     for index, pub in enumerate(pubs):
@@ -85,5 +97,5 @@ def points_of(pubs: Sequence[EstimatorPub], tiling: Tiling) -> list[Point]:
             asked = observable_of[places]
             if (key := asked.tobytes()) not in parsed:
                 parsed[key] = Sums.parse(observables.ravel()[asked], tiling)
-            points.append(Point(index, row, parsed[key], places))
+            points.append(Query(index, row, parsed[key], places))
     return points

@@ -4,30 +4,27 @@ from __future__ import annotations
 
 import threading
 import uuid
-from collections.abc import Callable
 from concurrent.futures import Executor, Future
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
-from qiskit.primitives import BasePrimitiveJob
+from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 from qiskit.providers.jobstatus import JOB_FINAL_STATES
 
-from ..core.shots import ShotTable
-from .call import Call, Round, RunMore
-from .devices.service import status_of
+from ..execution.devices.service import status_of
 
-_Result = TypeVar("_Result")
-_Finish = Callable[[list[ShotTable], RunMore], _Result]
+if TYPE_CHECKING:
+    from .series import Work
 
 # Several remote jobs have the first of these that any of them has.
 _PRECEDENCE = ("ERROR", "CANCELLED", "RUNNING", "QUEUED", "VALIDATING", "INITIALIZING", "DONE")
 
 
-class SeriesJob(BasePrimitiveJob[_Result, JobStatus]):
+class SeriesJob(BasePrimitiveJob[PrimitiveResult, JobStatus]):
     """One call of a primitive. A copy or a pickle of it waits for the result, and holds that."""
 
     def __init__(
-        self, job_id: str, outcome: Future[_Result], remote_ids: tuple[str, ...] = ()
+        self, job_id: str, outcome: Future[PrimitiveResult], remote_ids: tuple[str, ...] = ()
     ) -> None:
         super().__init__(job_id)
         self._outcome, self._remote_ids = outcome, remote_ids
@@ -40,7 +37,7 @@ class SeriesJob(BasePrimitiveJob[_Result, JobStatus]):
         """The service's ids of the jobs that this call has submitted or resumed."""
         return self._remote_ids
 
-    def result(self) -> _Result:
+    def result(self) -> PrimitiveResult:
         """Wait for the result."""
         return self._outcome.result()
 
@@ -71,20 +68,18 @@ class SeriesJob(BasePrimitiveJob[_Result, JobStatus]):
         return self.status() in JOB_FINAL_STATES
 
 
-class LocalJob(SeriesJob[_Result]):
+class LocalJob(SeriesJob):
     """Work that a background thread does, and that stops after the simulator's current job."""
 
-    def __init__(
-        self, call: Call, first: Round | None, finish: _Finish[_Result], worker: Executor
-    ) -> None:
-        def work() -> _Result:
-            with call.resumable():
-                return finish(call.start(first)(), call.run_more)
+    def __init__(self, work: Work, worker: Executor) -> None:
+        def finish() -> PrimitiveResult:
+            with work.resumable():
+                return work.finish()
 
-        self._stop = call.stop
-        super().__init__(str(uuid.uuid4()), worker.submit(work))
+        self._stop = work.call.stop
+        super().__init__(str(uuid.uuid4()), worker.submit(finish))
 
-    def result(self) -> _Result:
+    def result(self) -> PrimitiveResult:
         try:
             return super().result()
         except KeyboardInterrupt:
@@ -103,11 +98,11 @@ class LocalJob(SeriesJob[_Result]):
         return True
 
 
-class RemoteJob(SeriesJob[_Result]):
+class RemoteJob(SeriesJob):
     """Jobs at a service. No thread waits for them: `result` does, so that Ctrl-C reaches it."""
 
-    def __init__(self, call: Call, first: Round | None, finish: _Finish[_Result]) -> None:
-        self._call, self._finish, self._wait = call, finish, call.start(first)
+    def __init__(self, work: Work) -> None:
+        self._work, self._call = work, work.call
         self._waiting = threading.Lock()
         ids = self.remote_job_ids
         super().__init__(ids[0] if len(ids) == 1 else str(uuid.uuid4()), Future())
@@ -116,20 +111,18 @@ class RemoteJob(SeriesJob[_Result]):
     def remote_job_ids(self) -> tuple[str, ...]:
         return tuple(str(handle.job_id()) for handle in self._handles())
 
-    def result(self) -> _Result:
+    def result(self) -> PrimitiveResult:
         with self._waiting:
             if not self._outcome.done():
-                with self._call.resumable():
-                    self._analyse(self._wait())
+                with self._work.resumable():
+                    self._outcome.set_result(self._work.finish())
                 self._call.close()
         return super().result()
 
     def status(self) -> JobStatus:
-        if self._outcome.done() and self._outcome.exception() is None:
+        if self._outcome.done():
             return JobStatus.DONE
         found = {status_of(handle) for handle in self._handles()}
-        if self._outcome.done():
-            return JobStatus.CANCELLED if "CANCELLED" in found else JobStatus.ERROR
         # A job that cannot be asked has not been seen to end.
         known = {name if name in _PRECEDENCE else "RUNNING" for name in found}
         return JobStatus[min(known, key=_PRECEDENCE.index, default="DONE")]
@@ -138,25 +131,14 @@ class RemoteJob(SeriesJob[_Result]):
         cancelled = [run.cancel() for run in self._call.runs]
         if any(cancelled):
             self._call.stop.set()
-            self._call.give_up()
+            self._work.give_up()
         return any(cancelled)
 
     def _handles(self) -> list[Any]:
         return [handle for run in self._call.runs for handle in run.handles]
 
-    def _analyse(self, tables: list[ShotTable]) -> None:
-        """Finish once only, since a second try could submit a further round again."""
-        try:
-            self._outcome.set_result(self._finish(tables, self._call.run_more))
-        except Exception as error:
-            self._outcome.set_exception(error)
-            raise
-        except BaseException:
-            self._outcome.set_exception(self._call.interruption())
-            raise
 
-
-def _finished_job(job_id: str, result: _Result, remote_ids: tuple[str, ...]) -> SeriesJob[_Result]:
-    outcome: Future[_Result] = Future()
+def _finished_job(job_id: str, result: PrimitiveResult, remote_ids: tuple[str, ...]) -> SeriesJob:
+    outcome: Future[PrimitiveResult] = Future()
     outcome.set_result(result)
     return SeriesJob(job_id, outcome, remote_ids)
