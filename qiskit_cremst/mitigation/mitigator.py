@@ -123,8 +123,7 @@ class Mitigator:
         return DensityMatrix(self._method.state(self._checked(data), check_qubits(qubits)))
 
     def _plan(self, sums: Sums, shots: int) -> Plan:
-        design = self._method.design(sums, check_count(shots, "shots", most=MAX_SHOTS))
-        return Plan(self._tiling, design, sums.widths)
+        return Plan.of(self._method, sums, check_count(shots, "shots", most=MAX_SHOTS))
 
     def _estimate(self, data: PauliData, sums: Sums) -> Estimates:
         measurements = self._checked(data)
