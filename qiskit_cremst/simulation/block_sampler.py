@@ -32,15 +32,17 @@ class BlockSampler(BaseSamplerV2):
     """Exact samples of circuits with ideal gates, read out through a model.
 
     Qubit q of a circuit is physical qubit q, and qubits outside the model are read ideally. A
-    circuit may hold gates, Kraus channels, ``reset``, ``initialize`` and measurements, but no
-    control flow. Final measurements meet the model, as do those that they repeat. Gates may join up
-    to 24 qubits into a pure state, 12 into a mixed one, and any number in a shallow circuit or a
-    GHZ state. For any other circuit, ``job.result()`` raises a ``ValueError``.
+    circuit may hold gates, Kraus channels, ``reset``, ``initialize``, measurements, ``store`` and
+    control flow. Gates may join up to 24 qubits into a pure state, 12 into a mixed one, and any
+    number in a shallow circuit or a GHZ state. For any other circuit, ``job.result()`` raises a
+    ``ValueError``.
 
     Args:
         model: The detector.
         crosstalk: Further errors on the edges of a graph, which follow the model.
-        preparation_errors: For each warm qubit, its chance of starting in 1.
+        preparation_errors: By qubit, its chance of starting in 1.
+        instruction_models: The detectors of other instructions, such as ``{"measure_2": model}``.
+            One that is not named is read through ``model``.
         default_shots: The shots of a pub for which neither it nor `run` names any.
         seed: Starts the one stream of random numbers that all runs draw from.
 
@@ -60,10 +62,11 @@ class BlockSampler(BaseSamplerV2):
         *,
         crosstalk: Crosstalk | None = None,
         preparation_errors: Mapping[int, float] | None = None,
+        instruction_models: Mapping[str, ReadoutModel] | None = None,
         default_shots: int = 1024,
         seed: Seed = None,
     ) -> None:
-        self._device = SimulatedDevice(model, crosstalk, preparation_errors)
+        self._device = SimulatedDevice(model, crosstalk, preparation_errors, instruction_models)
         self._default_shots = check_count(default_shots, "default_shots", most=MAX_SHOTS)
         self._rng = np.random.default_rng(seed)
 

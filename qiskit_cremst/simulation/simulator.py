@@ -1,4 +1,4 @@
-"""An Aer simulator whose final measurements go through a readout model."""
+"""An Aer simulator whose measurements go through a readout model."""
 
 from __future__ import annotations
 
@@ -11,24 +11,26 @@ from datetime import datetime
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import QuantumCircuit
+from qiskit.circuit import BoxOp, Instruction, QuantumCircuit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.providers import BackendV2
 from qiskit.result import Result
 from qiskit.result.models import ExperimentResult, ExperimentResultData
+from qiskit.transpiler import Target
 from qiskit_aer import AerJob, AerSimulator
 
 from ..arguments import check_choice, check_count
-from ..exceptions import ExecutionError
-from ..execution.devices.aer import active_qubits
+from ..exceptions import CircuitWarning, ExecutionError, warn
+from ..execution.devices.aer import active_qubits, noise_on
 from ..execution.devices.options import configured
 from ..model import ReadoutModel
 from .engine import aer_circuits
 from .engine.aer_circuits import experiment_result, header, hex_data, packed_memory
-from .engine.measurements import final_rounds, split_measurements
+from .engine.dynamic import MAX_DYNAMIC_QUBITS, is_dynamic
+from .engine.measurements import plain, recorded_rounds, split_measurements
 from .engine.programs import UnsupportedCircuitError
 from .engine.sampling import Engine, batches
-from .noise.aer_noise import AerNoise, device_noise
+from .noise.aer_noise import AerNoise, device_noise, instruction_flips
 from .noise.crosstalk import Crosstalk
 from .noise.device import Readouts, SimulatedDevice, check_model
 
@@ -59,12 +61,11 @@ class _Streams:
 
 
 class ReadoutSimulator(AerSimulator):
-    """An ``AerSimulator`` that applies a readout model right before the final measurements.
+    """An ``AerSimulator`` that reads every measurement through a readout model.
 
     Qubit q of a circuit is physical qubit q, and qubits outside the model are read as Aer would
-    read them. A noise model's own readout errors come after the model. A measurement that is
-    followed by a gate on its qubit, or by a use of its bit, does not meet the model. One that
-    is only repeated does.
+    read them. Final measurements meet the model's POVMs, and then a noise model's readout errors.
+    Any other projects onto 0 or 1, and its bit is misread before a condition reads it.
 
     Every circuit and every run has its own random numbers. A new simulator repeats the results of
     the same sequence of runs with the same ``seed_simulator``.
@@ -72,10 +73,13 @@ class ReadoutSimulator(AerSimulator):
     Args:
         model: The detector.
         crosstalk: Further errors on the edges of a graph, which come last.
-        preparation_errors: For each warm qubit, its chance of starting in 1.
+        preparation_errors: By qubit, its chance of starting in 1.
+        instruction_models: The detectors of other instructions, such as ``{"measure_2": model}``.
+            One that is not named is read through ``model``.
         **aer_options: Those of ``AerSimulator``. With ``method="automatic"``, circuits that fall
             into small blocks are sampled exactly from their states, and the others run in Aer.
-            ``"statevector"``, ``"density_matrix"`` and ``"matrix_product_state"`` run all in Aer.
+            ``"statevector"``, ``"density_matrix"`` and ``"matrix_product_state"`` run all but
+            dynamic circuits in Aer.
 
     >>> from qiskit_cremst.simulation import flip_povm
     >>> circuit = QuantumCircuit(3)
@@ -91,9 +95,10 @@ class ReadoutSimulator(AerSimulator):
         *,
         crosstalk: Crosstalk | None = None,
         preparation_errors: Mapping[int, float] | None = None,
+        instruction_models: Mapping[str, ReadoutModel] | None = None,
         **aer_options: Any,
     ) -> None:
-        self._device = SimulatedDevice(model, crosstalk, preparation_errors)
+        self._device = SimulatedDevice(model, crosstalk, preparation_errors, instruction_models)
         self._streams = _Streams()
         super().__init__(**aer_options)
         if self._target is not None and self._device.width > self._target.num_qubits:
@@ -119,7 +124,9 @@ class ReadoutSimulator(AerSimulator):
                 two rates that the device reports, as in `backend_model`.
             device_readout: Whether the device's own readout flips happen. After a model they are
                 Aer's, which are the same in both directions.
-            **aer_options: ``crosstalk``, ``preparation_errors`` and those of ``AerSimulator``.
+            **aer_options: ``crosstalk``, ``preparation_errors``, ``instruction_models`` and those
+                of ``AerSimulator``. The device's flips of ``measure_2`` or ``measure_reset`` are
+                that instruction's model, unless one is given.
         """
         if not isinstance(backend, BackendV2):
             raise TypeError(f"backend must be a BackendV2, not a {type(backend).__name__}.")
@@ -130,6 +137,9 @@ class ReadoutSimulator(AerSimulator):
             aer_options["noise_model"] = device_noise(
                 backend, readout=device_readout, asymmetric=model is None
             )
+            if device_readout:
+                given = aer_options.get("instruction_models") or {}
+                aer_options["instruction_models"] = {**instruction_flips(backend.target), **given}
         elif not device_readout:
             raise ValueError(
                 "device_readout=False has no effect on a noise_model that you pass. Build that "
@@ -144,6 +154,17 @@ class ReadoutSimulator(AerSimulator):
     def model(self) -> ReadoutModel:
         """The detector, without the readout errors of any noise model."""
         return self._device.model
+
+    @property
+    def target(self) -> Target:
+        """Aer's target. One of no device also takes boxes, and IBM's measurements and resets."""
+        target = super().target
+        if self._target is None:
+            target.add_instruction(BoxOp, name="box")
+            target.add_instruction(Instruction("reset_2", 1, 0, []))
+            for name in sorted({"measure_2", "measure_reset", *self._device.instruction_models}):
+                target.add_instruction(Instruction(name, 1, 1, []))
+        return target
 
     def available_methods(self) -> tuple[str, ...]:
         """The methods that can apply any readout model."""
@@ -168,8 +189,12 @@ class ReadoutSimulator(AerSimulator):
         options = dict(self.options.items()) | given
         check_choice(options["method"], "method", _METHODS)
         options["shots"] = check_count(options["shots"], "shots", most=_MAX_SHOTS)
-        self._check_gates(circuits)
-        bound = list(_bound(circuits, parameter_binds))
+        for circuit in circuits:
+            if not isinstance(circuit, QuantumCircuit):
+                raise TypeError(f"Expected a QuantumCircuit, not a {type(circuit).__name__}.")
+        flat = [plain(circuit) for circuit in circuits]
+        self._check_gates(flat)
+        bound = list(_bound(flat, parameter_binds))
         noise = AerNoise(options["noise_model"]) if options["noise_model"] else None
         rng = self._streams.next(options["seed_simulator"])
 
@@ -193,9 +218,6 @@ class ReadoutSimulator(AerSimulator):
         return job
 
     def _check_gates(self, circuits: Sequence[QuantumCircuit]) -> None:
-        for circuit in circuits:
-            if not isinstance(circuit, QuantumCircuit):
-                raise TypeError(f"Expected a QuantumCircuit, not a {type(circuit).__name__}.")
         if self._target is None:
             return
         # A gate that the device lacks has no error in its noise model, and would run perfectly.
@@ -213,8 +235,7 @@ class ReadoutSimulator(AerSimulator):
         noise: AerNoise | None,
         rng: np.random.Generator,
     ) -> list[ExperimentResult]:
-        automatic = options["method"] == "automatic"
-        samples = self._sample_blocks(circuits, options["shots"], noise, rng) if automatic else {}
+        samples = self._sample_exactly(circuits, options, noise, rng)
         readouts = Readouts(self.model)
         return [
             experiment_result(circuit, samples.pop(place), memory=bool(options["memory"]))
@@ -223,25 +244,25 @@ class ReadoutSimulator(AerSimulator):
             for place, circuit in enumerate(circuits)
         ]
 
-    def _sample_blocks(
+    def _sample_exactly(
         self,
         circuits: Sequence[QuantumCircuit],
-        shots: int,
+        options: dict[str, Any],
         noise: AerNoise | None,
         rng: np.random.Generator,
     ) -> dict[int, np.ndarray]:
-        """The clbits of the circuits that can be sampled block by block, by their places."""
+        """The clbits of the circuits that need no Aer, by their places."""
         engine = Engine(self._device, *((noise.flips, noise.after_gate) if noise else ()))
         tasks, samples = {}, {}
         for place, circuit in enumerate(circuits):
             names = circuit.count_ops()
-            if "measure" not in names:
+            if not (is_dynamic(names) or ("measure" in names and options["method"] == "automatic")):
                 continue
             if noise and "delay" in names:
                 body, final = split_measurements(circuit)
                 circuit = aer_circuits.followed_by(noise.with_relaxation(body), final)
             with suppress(UnsupportedCircuitError):
-                tasks[place] = engine.read(circuit, shots)
+                tasks[place] = engine.read(circuit, options["shots"])
         for batch in batches(tasks):
             with suppress(UnsupportedCircuitError):
                 samples.update(engine.sample(batch, rng))
@@ -255,19 +276,28 @@ class ReadoutSimulator(AerSimulator):
         noise: AerNoise | None,
         rng: np.random.Generator,
     ) -> ExperimentResult:
+        if is_dynamic(circuit.count_ops()) and self._device.misreads:
+            warn(
+                f"'{circuit.name}' has to run in Aer, where its steering bits miss the readout "
+                "model and the crosstalk, and every measurement is read as 'measure'. To avoid "
+                f"that, hold at most {MAX_DYNAMIC_QUBITS} qubits at once, and use only standard "
+                "gates, with no save instruction, break or continue.",
+                CircuitWarning,
+            )
+        circuit = aer_circuits.in_aer_instructions(circuit)
         noisy = aer_circuits.with_readouts(circuit, readouts)
         noisy = aer_circuits.with_warm_start(noisy, self._device.preparation_errors)
         active = active_qubits(noisy)
         # Aer seeds shot k with seed + k, so each circuit runs alone, with a distant seed.
         options = options | {"seed_simulator": int(rng.integers(2**62))}
         if noise:
-            options["noise_model"] = noise.restricted(active)
+            options["noise_model"] = noise_on(options["noise_model"], set(active))
         if options["method"] == "automatic" and len(active) > _MAX_DENSE_QUBITS:
             options["method"] = "matrix_product_state"
         if options["method"] == "matrix_product_state":
             noisy = aer_circuits.with_gathered_channels(noisy)
             options["fusion_enable"] = False
-        rounds = final_rounds(circuit)
+        rounds = recorded_rounds(circuit)
         disturbs = len(rounds) > 1 or bool(rounds[0] and self._device.crosstalk)
         memory = bool(options["memory"])
         output = self._execute_circuits_job([noisy], None, options | {"memory": memory or disturbs})

@@ -194,14 +194,14 @@ def there_and_back(width):
 
 
 def test_unsupported_circuits_are_refused():
-    dynamic, opaque, mixed = measured(ghz(2)), ghz(2), there_and_back(15)
+    dynamic, opaque, mixed = measured(there_and_back(21)), ghz(2), there_and_back(15)
     dynamic.add_register(QuantumRegister(1))
     with dynamic.if_test((0, 1)):
         dynamic.x(2)
     opaque.append(Gate("mystery", 1, []), [0])
     mixed.append(depolarizing_error(0.1, 2), [0, 1])
     for circuit, message in [
-        (dynamic, "'if_else' is not a gate"),
+        (dynamic, "holds 21 qubits at once"),
         (measured(opaque), "'mystery' is not a gate"),
         (measured(there_and_back(25)), "join 25 qubits.* 24 for a pure state"),
         (measured(mixed), "12 for a mixed state"),

@@ -72,20 +72,20 @@ def test_narrow_circuit_with_unmeasured_qubits_and_permuted_registers(method):
 
 
 @pytest.mark.parametrize("method", ["automatic", "statevector"])
-def test_only_final_measurements_meet_the_model(method):
+def test_every_measurement_meets_the_model(method):
     reused = QuantumCircuit(2, 3)
     reused.measure([0, 1], [0, 1])
     reused.barrier()
     reused.delay(16, 1)
     reused.z(0)
     reused.measure(0, 2)
-    assert counts(ALWAYS_FLIPS, reused, 5, method=method) == {"110": 5}
+    assert counts(ALWAYS_FLIPS, reused, 5, method=method) == {"111": 5}
     steering, flip = QuantumCircuit(2, 2), QuantumCircuit(1)
     flip.x(0)
     steering.measure(0, 0)
     steering.if_test((steering.clbits[0], 0), flip, [1], [])
     steering.measure(1, 1)
-    assert counts(ALWAYS_FLIPS, steering, 5, method=method) == {"00": 5}
+    assert counts(ALWAYS_FLIPS, steering, 5, method=method) == {"11": 5}
 
 
 def test_the_order_of_a_circuit_survives_edits():

@@ -4,14 +4,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import CircuitInstruction, Instruction, QuantumCircuit, Qubit
+from qiskit.circuit import CircuitInstruction, Instruction, Measure, QuantumCircuit, Qubit, Reset
 from qiskit.circuit.library import UnitaryGate
 from qiskit.result.models import ExperimentResult, ExperimentResultData
 
+from ...execution.circuits.measurements import is_measurement
 from ...execution.devices.aer import active_qubits
 from ...limits import MAX_CLUSTER_SIZE
 from ..noise.device import ClusterReadout, Readouts
 from .measurements import split_measurements
+from .programs import is_reset
 from .states import bit_flip
 
 # Aer looks errors up by label, so this keeps those on "unitary" away from the added gates.
@@ -33,6 +35,23 @@ def with_readouts(circuit: QuantumCircuit, readouts: Readouts) -> QuantumCircuit
             body.add_bits([Qubit() for _ in range(body.num_qubits, max(readout.qubits) + 1)])
             body.append(_channel(readout), readout.qubits)
     return followed_by(body, final)
+
+
+def in_aer_instructions(circuit: QuantumCircuit) -> QuantumCircuit:
+    """A copy with ``measure`` and ``reset`` in place of IBM's other instructions for them."""
+    replaced = circuit.copy_empty_like()
+    for step in circuit.data:
+        operation = step.operation
+        if step.is_control_flow():
+            operation = operation.replace_blocks(list(map(in_aer_instructions, operation.blocks)))
+        elif step.name not in ("measure", "reset"):
+            operation = (
+                Measure() if is_measurement(step) else Reset() if is_reset(step) else operation
+            )
+        replaced.append(operation, step.qubits, step.clbits, copy=False)
+        if step.name.startswith("measure_reset"):
+            replaced.reset(step.qubits)
+    return replaced
 
 
 def with_warm_start(circuit: QuantumCircuit, errors: Mapping[int, float]) -> QuantumCircuit:

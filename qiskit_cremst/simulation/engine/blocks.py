@@ -79,11 +79,11 @@ def find_blocks(
     clusters = [readout.qubits for readout in readouts]
     singles = [(qubit,) for cluster in clusters for qubit in cluster]
     component_of = {}
-    for group in _connected([*singles, *(step.qubits for step in core)]):
+    for group in connected([*singles, *(step.qubits for step in core)]):
         component_of.update(dict.fromkeys(group, Component(group, [])))
     for step in core:
         component_of[step.qubits[0]].steps.append(step)
-    joined = _connected([*clusters, *(part.qubits for part in set(component_of.values()))])
+    joined = connected([*clusters, *(part.qubits for part in set(component_of.values()))])
     group_of = {qubit: group for group in joined for qubit in group}
     members = defaultdict(list)
     for readout in readouts:
@@ -130,38 +130,50 @@ def _unfold(component: Component) -> list[Component | Step]:
 
 
 def _ordered(operations: Sequence[Component | Step], readouts: list[ClusterReadout]) -> Block:
-    """Greedily, the cluster that adds the fewest held qubits, after its past light cone."""
-    latest: dict[int, int] = {}
-    parents: list[set[int]] = []
-    cones: list[int] = []
-    bit_of: dict[int, int] = {}
-    for place, operation in enumerate(operations):
-        parents.append({latest[qubit] for qubit in operation.qubits if qubit in latest})
-        mask = sum(bit_of.setdefault(qubit, 1 << len(bit_of)) for qubit in operation.qubits)
-        cones.append(reduce(or_, (cones[parent] for parent in parents[-1]), mask))
-        latest.update(dict.fromkeys(operation.qubits, place))
-    # Sets of qubits are masks of bits.
-    waiting = {
-        readout: reduce(or_, (cones[latest[qubit]] for qubit in readout.qubits))
-        for readout in readouts
-    }
-    actions: list[Component | Step | ClusterReadout] = []
-    done, brought, dropped, width = set[int](), 0, 0, 0
-
-    def growth(readout: ClusterReadout) -> tuple[bool, int]:
-        cone = waiting[readout]
-        return not cone & brought, (cone & ~brought).bit_count() - len(readout.qubits)
-
+    actions: list[Component | Step | ClusterReadout] = [*operations, *readouts]
+    latest, bit_of, parents, masks = dict[int, int](), dict[int, int](), [], []
+    for place, action in enumerate(actions):
+        parents.append({latest[qubit] for qubit in action.qubits if qubit in latest})
+        masks.append(sum(bit_of.setdefault(qubit, 1 << len(bit_of)) for qubit in action.qubits))
+        latest.update(dict.fromkeys(action.qubits, place))
     unfolded = any(isinstance(item, Step) for item in operations)
+    freeing = range(len(operations), len(actions))
+    order, width = light_cone_order(parents, masks, freeing, search=unfolded)
+    return Block([actions[place] for place in order], width)
+
+
+def light_cone_order(
+    parents: Sequence[set[int]], masks: Sequence[int], freeing: Sequence[int], *, search: bool
+) -> tuple[list[int], int]:
+    """Greedily, the readout that adds the fewest held qubits, after its past light cone.
+
+    Args:
+        parents: For each action, the earlier ones that it waits for.
+        masks: For each action, its qubits as the bits of a number.
+        freeing: The actions that read their qubits and drop them.
+        search: Whether the start is chosen too, or is the first of ``freeing``.
+
+    Returns:
+        All actions in their new order, and the most qubits that are held at once.
+    """
+    cones: list[int] = []
+    for mask, earlier in zip(masks, parents, strict=True):
+        cones.append(reduce(or_, map(cones.__getitem__, earlier), mask))
+    waiting = {place: masks[place].bit_count() for place in freeing}
+    order, done, brought, dropped, width = [], set[int](), 0, 0, 0
+
+    def growth(place: int) -> tuple[bool, int]:
+        return not cones[place] & brought, (cones[place] & ~brought).bit_count() - waiting[place]
+
     while waiting:
-        readout = min(waiting, key=growth) if brought or unfolded else readouts[0]
-        places = _past([latest[qubit] for qubit in readout.qubits], parents, done)
-        done.update(places)
-        actions += [*(operations[place] for place in places), readout]
-        brought |= waiting.pop(readout)
-        width = max(width, brought.bit_count() - dropped)
-        dropped += len(readout.qubits)
-    return Block(actions, width)
+        best = min(waiting, key=growth) if brought or search else freeing[0]
+        for place in _past([best], parents, done):
+            order.append(place)
+            done.add(place)
+            brought |= masks[place]
+            width = max(width, brought.bit_count() - dropped)
+            dropped += waiting.pop(place, 0)
+    return order + [place for place in range(len(masks)) if place not in done], width
 
 
 def _past(places: list[int], parents: Sequence[set[int]], done: set[int]) -> list[int]:
@@ -174,7 +186,8 @@ def _past(places: list[int], parents: Sequence[set[int]], done: set[int]) -> lis
     return sorted(found)
 
 
-def _connected(groups: Iterable[tuple[int, ...]]) -> list[tuple[int, ...]]:
+def connected(groups: Iterable[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """The qubits that overlapping groups join."""
     parent: dict[int, int] = {}
 
     def root(qubit: int) -> int:

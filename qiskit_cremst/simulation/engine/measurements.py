@@ -1,77 +1,89 @@
-"""Which of a circuit's measurements meet the model."""
+"""Which measurements meet the whole detector, and which others are read together.
+
+A qubit's last measurement meets its cluster's POVM, if nothing depends on it. Any other projects
+onto 0 or 1, and its bit is then misread. Those are read in *rounds*: a measurement joins the
+earliest round that comes after every measurement on which it depends.
+"""
 
 from collections import Counter, defaultdict
+from collections.abc import Hashable
 
 from qiskit.circuit import CircuitInstruction, QuantumCircuit
-from qiskit.converters import circuit_to_dag
-from qiskit.dagcircuit import DAGCircuit, DAGOpNode
+from qiskit.circuit.classical import expr
+from qiskit.circuit.library import get_standard_gate_name_mapping
 
-from ...execution.circuits.user_circuit import classical_wires
+from ...execution.circuits.measurements import (
+    WAITING,
+    classical_wires,
+    find_measurements,
+    is_measurement,
+    unwrapped,
+)
 
-_WAITING = ("barrier", "delay")
-_CHANNELS = ("kraus", "quantum_channel")
+_STANDARD = {*get_standard_gate_name_mapping(), "barrier", "kraus", "unitary"}
+
+
+def plain(circuit: QuantumCircuit) -> QuantumCircuit:
+    """`unwrapped`, without its walk through a circuit of nothing but standard steps."""
+    return circuit if _STANDARD.issuperset(circuit.count_ops()) else unwrapped(circuit)
 
 
 def split_measurements(circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[CircuitInstruction]]:
-    """The circuit without its final measurements, and those measurements.
+    """The circuit without the measurements that meet the POVMs or the waiting after them; those."""
+    saves = [name for name in circuit.count_ops() if name.startswith("save_")]
+    circuit, found = find_measurements(circuit, ignoring=saves)
+    last = {
+        one.index
+        for one in found
+        if one.final and one.name == "measure" and not (one.later or one.overwritten)
+    }
+    body, final, measured = circuit.copy_empty_like(), [], set[Hashable]()
+    for index, step in enumerate(circuit.data):
+        if index in last:
+            final.append(step)
+            measured.update(step.qubits)
+        elif measured.isdisjoint(step.qubits) or step.name == "barrier":
+            body.append(step, copy=False)
+        elif step.name not in WAITING:
+            raise ValueError(
+                "A save instruction follows a final measurement, where the readout model defines "
+                "no state. Move it before the measurements."
+            )
+    return body, final
 
-    A measurement is final if nothing but barriers and delays follows on its qubit, and nothing but
-    final measurements on its clbit. Delays after it are dropped.
+
+def in_rounds(circuit: QuantumCircuit) -> list[list[int]]:
+    """The places of all steps, round by round. No step of a round depends on its measurements."""
+    reached, rounds = Counter[Hashable](), defaultdict(list)
+    for index, step in enumerate(circuit.data):
+        wires = [*step.qubits, *classical_wires(step), *variables(step)]
+        rounds[turn := max(map(reached.__getitem__, wires), default=0)].append(index)
+        dict.update(reached, dict.fromkeys(wires, turn + is_measurement(step)))
+    return [rounds[turn] for turn in sorted(rounds)]
+
+
+def recorded_rounds(circuit: QuantumCircuit) -> list[dict[int, int]]:
+    """The clbit of each qubit in the final measurements, and then in each round, backwards.
+
+    Only the bits that last, and that steer nothing, are listed. Those can be misread afterwards.
     """
-    dag = circuit_to_dag(circuit, copy_operations=False)
-    body: list[CircuitInstruction] = []
-    final, used, saved = [], set[object](), set[object]()
-    for node in reversed(dag.op_nodes()):
-        wires = _wires(dag, node)
-        instruction = CircuitInstruction(node.op, node.qargs, node.cargs)
-        if node.name == "measure" and used.isdisjoint(wires):
-            if not saved.isdisjoint(wires):
-                raise ValueError(
-                    "A save instruction follows a final measurement, where the readout model "
-                    "defines no state. Move it before the measurements."
-                )
-            final.append((len(body), instruction))
-            used.update(node.qargs)
-            continue
-        body.append(instruction)
-        if node.name.startswith("save_"):
-            saved.update(wires)
-        elif node.name not in _WAITING:
-            used.update(wires)
-    # ``body`` runs backwards, so its first ``count`` entries come after the measurement.
-    later = {instruction.qubits[0]: count for count, instruction in final}
-    stripped = circuit.copy_empty_like()
-    for place, instruction in reversed(list(enumerate(body))):
-        if instruction.name != "delay" or place >= later.get(instruction.qubits[0], 0):
-            stripped.append(instruction, copy=False)
-    return stripped, [instruction for _, instruction in reversed(final)]
+    body, final = split_measurements(circuit)
+    last = dict(tuple(circuit.find_bit(b).index for b in (*s.qubits, *s.clbits)) for s in final)
+    kept = {
+        one.index: (one.qubit, one.clbit)
+        for one in find_measurements(body)[1]
+        if not (one.read or one.overwritten or one.clbit in last.values())
+    }
+    earlier = in_rounds(body)[::-1] if kept else []
+    return [last, *(dict(kept[index] for index in places if index in kept) for places in earlier)]
 
 
-def final_rounds(circuit: QuantumCircuit) -> list[dict[int, int]]:
-    """The clbit of each qubit in the final measurements, in those that they repeat, and so on back.
-
-    A measurement is repeated if only barriers, delays and noise channels stand between it and the
-    next one of its qubit, and nothing uses its clbit.
-    """
-    dag = circuit_to_dag(circuit, copy_operations=False)
-    rounds: dict[int, dict[int, int]] = defaultdict(dict)
-    later, used = Counter[object](), set[object]()
-    for node in reversed(dag.op_nodes()):
-        wires = _wires(dag, node)
-        if node.name == "measure" and used.isdisjoint(wires):
-            qubit, clbit = (circuit.find_bit(bit).index for bit in (*node.qargs, *node.cargs))
-            # A result that is overwritten is lost, and the later one keeps the clbit.
-            if not later[node.cargs[0]]:
-                rounds[later[node.qargs[0]]][qubit] = clbit
-            later.update(wires)
-        elif node.name in _CHANNELS:
-            used.update(wire for wire in wires if not later[wire])
-        elif node.name not in _WAITING and not node.name.startswith("save_"):
-            used.update(wires)
-    return [rounds[depth] for depth in range(max(rounds, default=0) + 1)]
-
-
-def _wires(dag: DAGCircuit, node: DAGOpNode) -> set[object]:
-    """All that a step touches. Qiskit 2.1 has no edge for a clbit that only a condition names."""
-    step = CircuitInstruction(node.op, node.qargs, node.cargs)
-    return {wire for _, _, wire in dag.edges(node)}.union(classical_wires(step))
+def variables(step: CircuitInstruction) -> list[expr.Var]:
+    """The typed variables that a store or control flow uses."""
+    if step.name != "store" and not step.is_control_flow():
+        return []
+    operation = step.operation
+    parts = (getattr(operation, name, None) for name in ("condition", "target", "lvalue", "rvalue"))
+    used = [var for part in parts if isinstance(part, expr.Expr) for var in expr.iter_vars(part)]
+    captured = [v for block in getattr(operation, "blocks", ()) for v in block.iter_captured_vars()]
+    return [var for var in used if var.standalone] + captured

@@ -3,7 +3,7 @@
 A mid-circuit measurement is deferred: a CX copies its qubit to a fresh one, which is read last.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,7 @@ from qiskit.circuit.library import Initialize, StatePreparation
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator, Statevector
 
+from ...execution.circuits.measurements import WAITING
 from .states import COPY, IDENTITY, RESET, Channel, Step, bit_flip
 
 # Wider instructions are read through their definitions, which may fall into small parts.
@@ -68,52 +69,47 @@ class ProgramReader:
         self._channels: dict[Hashable, Channel] = {}
         self._products: dict[tuple[Channel, Channel], Channel] = {}
 
-    def read(self, circuit: QuantumCircuit) -> Program:
-        """The program of a circuit without free parameters."""
-        program = Program(self._starts + [IDENTITY] * (circuit.num_qubits - len(self._starts)))
-        wires, clbits = range(circuit.num_qubits), range(circuit.num_clbits)
-        self._read(program, circuit, wires, clbits, self._noise)
-        return program
+    def start(self, num_qubits: int) -> Program:
+        """The program of an empty circuit."""
+        return Program(self._starts + [IDENTITY] * (num_qubits - len(self._starts)))
 
-    def _read(
-        self,
-        program: Program,
-        circuit: QuantumCircuit,
-        wires: Iterable[int],
-        clbits: Iterable[int],
-        noise: GateNoise | None = None,
-    ) -> None:
-        index_of = dict(zip(circuit.qubits, wires, strict=True)).__getitem__
-        clbit_index = dict(zip(circuit.clbits, clbits, strict=True))
+    def read(self, circuit: QuantumCircuit) -> Program:
+        """The program of an unwrapped circuit without free parameters or control flow."""
+        program = self.start(circuit.num_qubits)
+        index_of = {b: k for bits in (circuit.qubits, circuit.clbits) for k, b in enumerate(bits)}
         measured = program.measured
         for instruction in circuit.data:
             name = instruction.name
             if name == "barrier":
                 continue
-            qubits = tuple(map(index_of, instruction.qubits))
+            qubits = tuple(map(index_of.__getitem__, instruction.qubits))
             if measured and not measured.keys().isdisjoint(qubits):
-                if name == "delay":
+                if name in WAITING:
                     continue
                 for qubit in sorted(measured.keys() & qubits):
                     self._defer_measurement(program, qubit)
             if name == "measure":
-                measured[qubits[0]] = clbit_index[instruction.clbits[0]]
+                measured[qubits[0]] = index_of[instruction.clbits[0]]
                 program.sources[measured[qubits[0]]] = qubits[0]
-                continue
-            if instruction.is_standard_gate():
-                key = (name, *instruction.params)
-                if key not in self._channels:
-                    self._channels[key] = Channel(instruction.matrix[None])
-                self._append(program, self._channels[key], qubits)
             else:
-                targets = [clbit_index[clbit] for clbit in instruction.clbits]
-                self._read_other(program, instruction, qubits, targets)
-            if noise and (error := noise(instruction.label or name, qubits)):
-                self._append(program, error, qubits)
+                self.add(program, instruction, qubits)
+        return program
+
+    def add(
+        self, program: Program, instruction: CircuitInstruction, qubits: tuple[int, ...]
+    ) -> None:
+        """Add a gate, a channel or a reset, with its error."""
+        self._add_ideal(program, instruction, qubits)
+        if self._noise:
+            self.add_error(program, instruction.label or instruction.name, qubits)
+
+    def add_error(self, program: Program, label: str, qubits: tuple[int, ...]) -> None:
+        """Add the noise model's error for the instruction with this label or name."""
+        if self._noise and (error := self._noise(label, qubits)):
+            self._append(program, error, qubits)
 
     def _defer_measurement(self, program: Program, qubit: int) -> None:
-        if self._noise and self._noise("measure", (qubit,)):
-            raise UnsupportedCircuitError("A mid-circuit measurement has a quantum error.")
+        self.add_error(program, "measure", (qubit,))
         copy, clbit = -1 - len(program.copies), program.measured.pop(qubit)
         program.copies[copy] = qubit
         program.join_core(qubit)
@@ -121,17 +117,18 @@ class ProgramReader:
         if program.sources[clbit] == qubit:
             program.sources[clbit] = copy
 
-    def _read_other(
-        self,
-        program: Program,
-        instruction: CircuitInstruction,
-        qubits: tuple[int, ...],
-        clbits: Sequence[int],
+    def _add_ideal(
+        self, program: Program, instruction: CircuitInstruction, qubits: tuple[int, ...]
     ) -> None:
         name = instruction.name
+        if instruction.is_standard_gate():
+            key = (name, *instruction.params)
+            if key not in self._channels:
+                self._channels[key] = Channel(instruction.matrix[None])
+            return self._append(program, self._channels[key], qubits)
         if name == "unitary" and (matrix := instruction.matrix) is not None:
             return self._append(program, self._channel(matrix[None]), qubits)
-        if name == "reset":
+        if is_reset(instruction):
             return self._reset(program, qubits)
         if name == "delay":
             return None
@@ -150,8 +147,12 @@ class ProgramReader:
         small = len(qubits) <= _MAX_MATRIX_QUBITS
         has_matrix = small and isinstance(operation, Gate) and hasattr(operation, "__array__")
         if not has_matrix and getattr(operation, "definition", None) is not None:
-            return self._read(program, operation.definition, qubits, clbits)
-        if not small or instruction.is_control_flow():
+            index_of = dict(zip(operation.definition.qubits, qubits, strict=True))
+            for inner in operation.definition.data:
+                if inner.name != "barrier":
+                    self._add_ideal(program, inner, tuple(map(index_of.__getitem__, inner.qubits)))
+            return None
+        if not small or instruction.clbits:
             raise _unsupported(name)
         try:
             matrix = Operator(operation).data
@@ -199,8 +200,15 @@ class ProgramReader:
         return self._channel(np.array([[[zero, -one.conjugate()], [one, zero.conjugate()]]]))
 
 
+def is_reset(step: CircuitInstruction) -> bool:
+    """Whether a step is ``reset``, or one of IBM's, whose names start with ``reset_``."""
+    if step.name.startswith("reset_"):
+        return len(step.qubits) == 1 and step.operation.definition is None
+    return step.name == "reset"
+
+
 def _unsupported(name: str) -> UnsupportedCircuitError:
     return UnsupportedCircuitError(
-        f"The instruction '{name}' is not a gate, a channel, a reset or a measurement. "
-        "Transpile it into those, or use ReadoutSimulator."
+        f"The instruction '{name}' is not a gate, a channel, a reset, a measurement, a condition "
+        "or a loop. Transpile it into those, or use ReadoutSimulator."
     )

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
@@ -14,7 +14,8 @@ from ..noise.device import ClusterReadout, Flips, Readouts, SimulatedDevice
 from ..noise.draws import draw
 from .blocks import Block, find_blocks
 from .branching import sample_branches
-from .measurements import final_rounds
+from .dynamic import DynamicTask, is_dynamic
+from .measurements import plain, recorded_rounds
 from .programs import GateNoise, ProgramReader
 from .states import IDENTITY, Channel, Step, evolve
 
@@ -42,7 +43,7 @@ class _Layout(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """A circuit that is ready to be sampled. ``rounds`` are its `final_rounds`."""
+    """A circuit that is ready to be sampled. ``rounds`` are its `recorded_rounds`."""
 
     layout: _Layout
     tails: list[Channel]
@@ -60,20 +61,29 @@ class Engine:
         self._readouts = Readouts(device.model, flips)
         self._reader = ProgramReader(device.preparation_errors, noise)
 
-    def read(self, circuit: QuantumCircuit, shots: int) -> Task:
+    def read(self, circuit: QuantumCircuit, shots: int) -> Task | DynamicTask:
         """The task of a circuit without free parameters."""
+        circuit = plain(circuit)
+        if is_dynamic(circuit.count_ops()):
+            return DynamicTask.of(circuit, shots, self._device, self._reader, self._readouts)
         program = self._reader.read(circuit)
         sources, copies = tuple(program.sources.items()), tuple(program.copies.items())
         final = {qubit: clbit for clbit, qubit in sources if qubit not in program.copies}
-        rounds = [final, *final_rounds(circuit)[1:]] if copies else [final]
+        rounds = [final]
+        if copies:
+            copied = {clbit for clbit, qubit in sources if qubit in program.copies}
+            earlier = recorded_rounds(circuit)[1:]
+            rounds += [{q: c for q, c in read.items() if c in copied} for read in earlier]
         layout = _Layout(
             tuple(program.core), sources, copies, len(program.tails), circuit.num_clbits
         )
         return Task(layout, program.tails, rounds, shots)
 
-    def sample(self, batch: Mapping[int, Task], rng: np.random.Generator) -> dict[int, np.ndarray]:
+    def sample(self, batch: Mapping[int, Any], rng: np.random.Generator) -> dict[int, np.ndarray]:
         """The clbits ``uint8[shots, bytes]`` of one of the `batches`, as in a ``BitArray``."""
         tasks = list(batch.values())
+        if isinstance(tasks[0], DynamicTask):
+            return {place: task.sample(rng) for place, task in batch.items()}
         layout, copies = tasks[0].layout, dict(tasks[0].layout.copies)
         read = [qubit for _, qubit in layout.sources]
         readouts = self._readouts.reading(qubit for qubit in read if qubit not in copies)
@@ -85,11 +95,11 @@ class Engine:
         return samples
 
 
-def batches(tasks: Mapping[int, Task]) -> list[dict[int, Task]]:
+def batches(tasks: Mapping[int, Task | DynamicTask]) -> list[dict[int, Task | DynamicTask]]:
     """The tasks, under their keys, in groups that share their states."""
-    groups = defaultdict[_Layout, dict[int, Task]](dict)
+    groups = defaultdict[object, dict[int, Task | DynamicTask]](dict)
     for place, task in tasks.items():
-        groups[task.layout][place] = task
+        groups[task.layout if isinstance(task, Task) else task][place] = task
     return list(groups.values())
 
 

@@ -4,25 +4,25 @@ Aer takes seconds to build the gate errors of a whole large device, and a circui
 So each is built when a circuit first needs it.
 """
 
-import copy
 from collections import UserDict
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import Gate, Measure, QuantumCircuit
+from qiskit.circuit import Gate, QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.quantum_info import Kraus
 from qiskit.transpiler import InstructionProperties, Target
-from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
+from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error, pauli_error
 from qiskit_aer.noise.device import basic_device_gate_errors
 
 from ...core.cache import Cache
 from ...core.povm import assignment_matrix, coherent_size
+from ...model import ReadoutModel
 from ..engine.programs import UnsupportedCircuitError
 from ..engine.states import Channel
-from .detectors import backend_model, channel_povm
+from .detectors import backend_model, channel_povm, flip_povm
 
 # By each error's unique id. Aer is slow to convert a device's errors, so they are kept across runs:
 # this many hold all of those of 400 qubits.
@@ -57,13 +57,16 @@ class AerNoise:
             raise UnsupportedCircuitError(f"The error on '{label}' has another width than it.")
         return _channel(error)
 
-    def flips(self, qubit: int) -> np.ndarray | None:
-        """``A[outcome, input]`` for the errors of this qubit's measurement, if it has any."""
+    def flips(self, qubit: int, final: bool) -> np.ndarray | None:
+        """``A[outcome, input]`` for the errors of this qubit's measurement, if it has any.
+
+        A quantum error counts only in a final one. In any other it acts on the state.
+        """
         readout = self._noise_model._local_readout_errors.get(
             (qubit,), self._noise_model._default_readout_error
         )
         matrix = None if readout is None else readout.probabilities.T
-        if (error := self._error("measure", (qubit,))) is not None:
+        if final and (error := self._error("measure", (qubit,))) is not None:
             first = assignment_matrix(channel_povm(error))
             matrix = first if matrix is None else matrix @ first
         return matrix
@@ -72,15 +75,6 @@ class AerNoise:
         """The circuit with the errors of its delays written out."""
         passes = self._noise_model._pass_manager()
         return circuit if passes is None else passes.run(circuit)
-
-    def restricted(self, qubits: Collection[int]) -> NoiseModel:
-        """The noise model without other qubits' gates, which Aer would serialise on every call."""
-        kept, restricted = set(qubits), copy.copy(self._noise_model)
-        restricted._local_quantum_errors = {
-            label: {targets: errors[targets] for targets in errors if kept >= set(targets)}
-            for label, errors in self._local.items()
-        }
-        return restricted
 
     def _error(self, label: str, qubits: tuple[int, ...]) -> Any:
         return self._local.get(label, {}).get(qubits, self._default.get(label))
@@ -116,17 +110,31 @@ def device_noise(backend: BackendV2, *, readout: bool, asymmetric: bool) -> Nois
     return None if noise_model.is_ideal() else noise_model
 
 
+def instruction_flips(target: Target) -> dict[str, ReadoutModel]:
+    """For each measurement but ``measure``, flips in both directions at the target's errors."""
+    models = {}
+    for name in (name for name in target if name.startswith("measure_")):
+        rates = {on[0]: known.error or 0 for on, known in target[name].items() if on and known}
+        if rates:
+            povms = [flip_povm(rate, rate) for rate in rates.values()]
+            models[name] = ReadoutModel([(qubit,) for qubit in rates], povms)
+    return models
+
+
 class _GateErrors(UserDict):
     """One instruction's errors, by its qubits. Each starts as the properties that it is made of."""
 
     def __init__(self, target: Target, name: str) -> None:
         operation = target.operation_from_name(name)
-        reported = {} if isinstance(operation, Measure) else target[name] or {}
+        reported = {} if name.startswith("measure") else target[name] or {}
+        # Aer leaves out a reset's own error. That of IBM's `reset_2` is taken as a flip.
+        self._resets = name.startswith("reset_")
+        has_error = self._resets or isinstance(operation, Gate)
         super().__init__(
             (qubits, properties)
             for qubits, properties in reported.items()
             if qubits and properties
-            if properties.duration or (properties.error and isinstance(operation, Gate))
+            if properties.duration or (properties.error and has_error)
         )
         self._target, self._name = target, name
 
@@ -135,7 +143,10 @@ class _GateErrors(UserDict):
         if isinstance(entry, InstructionProperties):
             part = _part(self._target, {self._name: {qubits: entry}})
             errors = [error for _, _, error in basic_device_gate_errors(target=part)]
-            entry = self[qubits] = errors[0] if errors else depolarizing_error(0, len(qubits))
+            error = errors[0] if errors else depolarizing_error(0, len(qubits))
+            if self._resets and entry.error:
+                error = pauli_error([("X", entry.error), ("I", 1 - entry.error)])
+            entry = self[qubits] = error
         return entry
 
 

@@ -165,8 +165,10 @@ def _pull(value: Any, edge: Edge) -> tuple[float, float]:
     return check_fraction(up, name), check_fraction(down, name)
 
 
-def read_bits(packed: np.ndarray, shots: np.ndarray, clbits: np.ndarray | int) -> np.ndarray:
-    """The bit at each pair of a shot and a clbit."""
+def read_bits(
+    packed: np.ndarray, shots: np.ndarray | slice, clbits: np.ndarray | int
+) -> np.ndarray:
+    """The bit at each pair of a shot and a clbit, of bytes packed as in a ``BitArray``."""
     return packed[shots, -1 - clbits // 8] >> clbits % 8 & 1
 
 

@@ -1,5 +1,6 @@
 """The errors that a simulator adds to a circuit, and the readout of each cluster."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -14,8 +15,10 @@ from .crosstalk import Crosstalk, add_crosstalk, flip_bits, read_bits
 from .detectors import check_fraction
 from .draws import draw_from_rows
 
-# A qubit's ``A[outcome, input]`` for flips that come after the model, if it has any.
-Flips = Callable[[int], np.ndarray | None]
+# A qubit's ``A[outcome, input]`` for a noise model's flips, in a final measurement or another.
+Flips = Callable[[int, bool], np.ndarray | None]
+# Measurements that are read together: for each qubit, the instruction's name and the clbit.
+Round = Mapping[int, tuple[str, int]]
 
 _IDEAL = np.eye(2)
 # Eigenvalues below this are rounding errors.
@@ -92,12 +95,12 @@ class Readouts:
 
     def reading_copy(self, copy: int, qubit: int) -> ClusterReadout:
         """The readout of a qubit that holds the result of another's mid-circuit measurement."""
-        return ClusterReadout((copy,), self._with_flips((qubit,), _IDEAL))
+        return ClusterReadout((copy,), self._with_flips((qubit,), _IDEAL, final=False))
 
     def _holding(self, qubit: int) -> ClusterReadout:
         if qubit not in self._by_qubit:
             cluster, elements = self._without_flips(qubit)
-            readout = ClusterReadout(cluster, self._with_flips(cluster, elements))
+            readout = ClusterReadout(cluster, self._with_flips(cluster, elements, final=True))
             self._by_qubit.update(dict.fromkeys(cluster, readout))
         return self._by_qubit[qubit]
 
@@ -110,8 +113,10 @@ class Readouts:
             return cluster, self._assignments[place]
         return cluster, self._model.reduced(cluster).povms[0]
 
-    def _with_flips(self, cluster: tuple[int, ...], elements: np.ndarray) -> np.ndarray:
-        matrices = [self._flips(qubit) for qubit in cluster] if self._flips else []
+    def _with_flips(
+        self, cluster: tuple[int, ...], elements: np.ndarray, *, final: bool
+    ) -> np.ndarray:
+        matrices = [self._flips(qubit, final) for qubit in cluster] if self._flips else []
         if all(matrix is None for matrix in matrices):
             return elements
         factors = [_IDEAL if matrix is None else matrix for matrix in reversed(matrices)]
@@ -135,6 +140,7 @@ class SimulatedDevice:
         model: ReadoutModel,
         crosstalk: Crosstalk | None = None,
         preparation_errors: Mapping[int, float] | None = None,
+        instruction_models: Mapping[str, ReadoutModel] | None = None,
     ) -> None:
         self.model = check_model(model)
         if crosstalk is not None and not isinstance(crosstalk, Crosstalk):
@@ -145,22 +151,50 @@ class SimulatedDevice:
         self.crosstalk = crosstalk
         self.preparation_errors = _check_preparation_errors(preparation_errors)
         on_edges = [max(edge) for edge in crosstalk.edges] if crosstalk else []
-        self.width = 1 + max(*model.qubits, *on_edges, *self.preparation_errors, 0)
+        self.instruction_models = _check_instruction_models(instruction_models)
+        models = {"measure": self.model, **self.instruction_models}
+        self._readouts = {name: Readouts(model) for name, model in models.items()}
+        in_models = (max(model.qubits) for model in models.values())
+        self.width = 1 + max(*in_models, *on_edges, *self.preparation_errors, 0)
+
+    @property
+    def misreads(self) -> bool:
+        """Whether it has any readout error."""
+        exact = min(self.model.assignment_fidelities) == 1
+        return bool(self.crosstalk or self.instruction_models or not exact)
 
     def disturb(
         self, packed: np.ndarray, rounds: Sequence[Mapping[int, int]], rng: np.random.Generator
     ) -> None:
-        """Add, in place, the errors that act on bits, given a circuit's `final_rounds`.
+        """Add, in place, the errors that act on bits, given a circuit's `recorded_rounds`.
 
-        These are the model's flips in all rounds but the final one, which has met its whole POVMs,
-        and the crosstalk within each round.
+        The final measurements have met their whole POVMs, so they get the crosstalk alone.
         """
         for clbit_of in rounds[1:]:
-            for readout in Readouts(self.model).reading(clbit_of):
-                _misread(packed, clbit_of, readout, rng)
+            self.misread(packed, {q: ("measure", clbit) for q, clbit in clbit_of.items()}, rng)
         if self.crosstalk:
-            for clbit_of in rounds:
-                add_crosstalk(packed, clbit_of, self.crosstalk, rng)
+            add_crosstalk(packed, rounds[0], self.crosstalk, rng)
+
+    def misread(self, packed: np.ndarray, read: Round, rng: np.random.Generator) -> None:
+        """Pass one round's bits through their assignment matrices and the crosstalk, in place."""
+        for readout, clbit_of in self._detectors(read):
+            if not readout.is_ideal:
+                _misread(packed, clbit_of, readout, rng)
+        if self.crosstalk and len(read) > 1:
+            add_crosstalk(packed, {q: clbit for q, (_, clbit) in read.items()}, self.crosstalk, rng)
+
+    def linked(self, read: Round) -> list[tuple[int, ...]]:
+        """Groups of a round's qubits, such that no error joins two that share no group."""
+        edges = self.crosstalk.edges if self.crosstalk and len(read) > 1 else ()
+        clusters = [tuple(clbit_of) for _, clbit_of in self._detectors(read)]
+        return [*clusters, *(edge for edge in edges if read.keys() >= set(edge))]
+
+    def _detectors(self, read: Round) -> list[tuple[ClusterReadout, dict[int, int]]]:
+        parts = defaultdict[ClusterReadout, dict[int, int]](dict)
+        for qubit, (name, clbit) in read.items():
+            readouts = self._readouts.get(name, self._readouts["measure"])
+            parts[readouts.reading([qubit])[0]][qubit] = clbit
+        return list(parts.items())
 
 
 def check_model(model: object) -> ReadoutModel:
@@ -188,6 +222,17 @@ def _misread(
     changes = states ^ draw_from_rows(readout.assignment.T, states, rng)
     for place, clbit in clbits.items():
         flip_bits(packed, np.flatnonzero(changes >> place & 1), clbit)
+
+
+def _check_instruction_models(models: Mapping[str, ReadoutModel] | None) -> dict[str, ReadoutModel]:
+    if models is not None and not (
+        isinstance(models, Mapping) and all(str(name).startswith("measure_") for name in models)
+    ):
+        raise ValueError(
+            "instruction_models must map the names of other measurements than 'measure' to their "
+            f"models, such as {{'measure_2': model}}, not {models!r:.80}."
+        )
+    return {name: check_model(model) for name, model in (models or {}).items()}
 
 
 def _check_preparation_errors(errors: Mapping[int, float] | None) -> dict[int, float]:
