@@ -134,11 +134,17 @@ def _gram(table: ShotTable, circuit: int) -> np.ndarray:
 
 def _gram_by_words(packed: np.ndarray, width: int) -> np.ndarray:
     """The same of ``packed[byte, row]``, by counting the ones in words of 64 rows."""
-    masked = packed[:, None, :] & 1 << np.arange(8, dtype=np.uint8)[:, None]
-    by_qubit = np.packbits(masked.reshape(-1, packed.shape[1])[:width], axis=1)
-    words = np.zeros((width, -(-by_qubit.shape[1] // 8)), np.uint64)
-    words.view(np.uint8)[:, : by_qubit.shape[1]] = by_qubit
+    padded = np.pad(packed, ((0, 0), (0, -packed.shape[1] % 64)))
+    words = padded.view(np.uint64).reshape(8 * len(packed), -1)
+    length = words.shape[1]
+    # Transposing the 8 × 8 bits of each eight bytes leaves one qubit's bits in each row of words.
+    for step, mask in (4, 0x0F0F0F0F0F0F0F0F), (2, 0x3333333333333333), (1, 0x5555555555555555):
+        low, high = words.reshape(-1, 2, step * length).swapaxes(0, 1)
+        swapped = (low >> step ^ high) & mask
+        high ^= swapped
+        low ^= swapped << step
     upper = np.zeros((width, width), np.uint16)
-    for qubit in range(width):
-        np.bitwise_count(words[qubit] & words[qubit:]).sum(1, np.uint16, upper[qubit, qubit:])
+    for gap in range(width):
+        ones = np.bitwise_count(words[: width - gap] & words[gap:width])
+        ones.sum(1, np.uint16, upper.ravel()[gap :: width + 1][: width - gap])
     return np.maximum(upper, upper.T)

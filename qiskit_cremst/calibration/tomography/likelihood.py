@@ -14,11 +14,15 @@ point of the search is therefore a valid POVM.
 """
 
 import numpy as np
+import scipy
 
 from ...core.lbfgs import minimise
 from ...core.pauli import num_qubits
 from ...core.povm import dagger, nearby_povm
 from .basis import component_matrices
+
+# From four qubits on, under 1% of the entries of the components are not 0.
+_LEAST_SPARSE_SIZE = 16
 
 
 def povms_from_components(coefficients: np.ndarray, components: np.ndarray) -> np.ndarray:
@@ -60,7 +64,10 @@ def fit_povms(
     """
     size = counts.shape[-1]
     matrices = component_matrices(num_qubits(size))[components]
-    extract = np.ascontiguousarray((matrices / np.vecdot(matrices, matrices)[:, None]).T)
+    extract = matrices / np.vecdot(matrices, matrices)[:, None]
+    insert = 2 * extract.T
+    if size >= _LEAST_SPARSE_SIZE:
+        extract, insert = scipy.sparse.csr_array(extract), scipy.sparse.csr_array(insert)
     observed = np.ascontiguousarray(counts.swapaxes(1, 2))
     shots = observed.sum(axis=1, keepdims=True)
     reference = np.maximum(observed, 1) / np.maximum(shots, 1)
@@ -71,7 +78,7 @@ def fit_povms(
         whitener = np.linalg.inv(np.linalg.cholesky(dagger(stacked) @ stacked))
         roots = (stacked @ dagger(whitener)).reshape(-1, size, size, size)
         elements = dagger(roots) @ roots
-        coefficients = elements.reshape(-1, size * size).view(float) @ extract
+        coefficients = (extract @ elements.reshape(-1, size * size).view(float).T).T
         return whitener, roots, coefficients
 
     def objective(points: np.ndarray, problems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,7 +92,7 @@ def fit_povms(
             shaped = coefficients.reshape(-1, *precision.shape) - centre
             value += (precision * shaped**2).sum(axis=(1, 2)) / 2
             pull += (precision * shaped).reshape(pull.shape)
-        force = (2 * pull @ extract.T).view(complex).reshape(roots.shape)
+        force = np.ascontiguousarray((insert @ pull.T).T).view(complex).reshape(roots.shape)
         free = (roots @ force).reshape(-1, size * size, size)
         isometry = roots.reshape(free.shape)
         # The derivative of the QR factorisation.
