@@ -71,16 +71,16 @@ def find_measurements(
             (qubit,), (clbit,) = step.qubits, step.clbits
             if clbit in read or step.name.startswith("measure_reset"):
                 busy.add(qubit)
-            places = circuit.find_bit(qubit).index, circuit.find_bit(clbit).index
-            facts = qubit not in busy, later[qubit], clbit in read, clbit in written
-            found.append(Measurement(index, step.name, *places, *facts, layers[index]))
+            place, bit = circuit.find_bit(qubit).index, circuit.find_bit(clbit).index
+            facts = qubit not in busy, later[qubit], clbit in read, clbit in written, layers[index]
+            found.append(Measurement(index, step.name, place, bit, *facts))
             later[qubit] += 1
             read.discard(clbit)
             written.add(clbit)
         elif step.name == "store" and isinstance(step.operation.lvalue, expr.Var):
-            replaced = _clbits_in(step.operation.lvalue)
+            replaced = clbits_in(step.operation.lvalue)
             written.update(replaced)
-            read = read.difference(replaced).union(_clbits_in(step.operation.rvalue))
+            read = read.difference(replaced).union(clbits_in(step.operation.rvalue))
         elif step.label == KEEP_MEASUREMENTS or not (step.name in WAITING or step.name in ignoring):
             busy.update(step.qubits)
             read.update(classical_wires(step))
@@ -125,16 +125,16 @@ def classical_wires(step: CircuitInstruction) -> list[Clbit]:
     wires = list(step.clbits)
     if step.is_control_flow() or step.name == "store":
         for field in ("condition", "target", "lvalue", "rvalue"):
-            wires += _clbits_in(getattr(step.operation, field, None))
+            wires += clbits_in(getattr(step.operation, field, None))
     return wires
 
 
-def _clbits_in(part: object) -> list[Clbit]:
+def clbits_in(part: object) -> list[Clbit]:
     """The clbits of a condition, an expression, a register or a bit."""
     if isinstance(part, tuple):
-        return _clbits_in(part[0])
+        return clbits_in(part[0])
     if isinstance(part, expr.Expr):
-        return [clbit for var in expr.iter_vars(part) for clbit in _clbits_in(var.var)]
+        return [clbit for var in expr.iter_vars(part) for clbit in clbits_in(var.var)]
     if isinstance(part, ClassicalRegister):
         return list(part)
     return [part] if isinstance(part, Clbit) else []
