@@ -21,9 +21,8 @@ from ..execution.checkpoints.checkpoint import Checkpoint
 from ..execution.circuits.rotations import setting_circuits
 from ..execution.circuits.sweep import Sweep
 from ..execution.devices.device import Device
-from ..execution.jobs.rows import check_bound
+from ..execution.jobs.rows import SweepRows, check_bound
 from ..execution.jobs.run import Run
-from ..execution.jobs.sweep_rows import SweepRows
 from ..execution.jobs.workload import Workload
 from ..formats.archive import FilePath
 from .data import RUN_NAME, PauliData, Source, check_layout, unmapped_width

@@ -32,7 +32,7 @@ from ..exceptions import FileFormatError
 from ..execution.checkpoints.checkpoint import Checkpoint, name_of_circuits
 from ..execution.circuits.sweep import Sweep
 from ..execution.devices.device import Device
-from ..execution.jobs.sweep_rows import SweepRows
+from ..execution.jobs.rows import SweepRows
 from .estimator_call import EstimatorCall
 from .task import SHARED, Round, Schedule, Task
 

@@ -26,8 +26,8 @@ from ..execution.checkpoints.checkpoint import Checkpoint, check_same_experiment
 from ..execution.checkpoints.settings import physical_settings
 from ..execution.circuits.rotations import Rotations
 from ..execution.devices.device import Device
+from ..execution.jobs.rows import SweepRows
 from ..execution.jobs.run import Run
-from ..execution.jobs.sweep_rows import SweepRows
 from ..execution.jobs.workload import Workload
 from ..formats.archive import FilePath
 from ..mitigation.tiling import Tiling

@@ -13,8 +13,8 @@ from qiskit_aer import AerSimulator
 from qiskit_experiments.framework import BaseExperiment, CompositeAnalysis, ParallelExperiment
 
 from qiskit_cremst.core.labels import parse_bases
+from qiskit_cremst.execution.circuits.measurements import KEEP_MEASUREMENTS, find_measurements
 from qiskit_cremst.execution.circuits.rotations import setting_circuits
-from qiskit_cremst.execution.circuits.user_circuit import KEEP_MEASUREMENTS, final_measurements
 from qiskit_cremst.formats.counts.bits import shot_table
 
 from .support import QUBITS, as_counts, prepare
@@ -189,7 +189,7 @@ def test_a_labelled_barrier_keeps_the_measurement_before_it():
     circuit.measure([0, 1], [0, 1])
     circuit.barrier(0, label=KEEP_MEASUREMENTS)
     circuit.measure(0, 2)
-    assert final_measurements(circuit) == [3, 1]
+    assert [one.index for one in find_measurements(circuit)[1] if one.final] == [1, 3]
 
 
 def test_a_mid_circuit_measurement_still_collapses_the_state():

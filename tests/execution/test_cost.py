@@ -87,12 +87,28 @@ def test_no_job_of_a_slow_device_nears_three_hours(tmp_path):
     assert max(job.executions for job in service.submitted) * 4e-3 < 2.5 * 3600
 
 
-def test_no_job_of_a_long_circuit_passes_the_samplers_time_limit():
+def test_a_short_pause_between_shots_has_a_short_overhead():
+    fast = Planning(SamplerV2(MANILA, {"execution": {"rep_delay": 1e-6}})).preview()
+    assert 100_000 < fast.shots / (fast.seconds - 2) < 150_000
+
+
+def test_ibms_published_shot_limit_does_not_split_a_pub():
+    service, shots = StandIn(MANILA, "Queued"), MANILA.configuration().max_shots * 2 + 1
+    Sampling(service.backend).primitive.run([measured(state())], shots=shots)
+    (job,) = service.submitted
+    assert job.executions >= shots
+
+
+@pytest.mark.filterwarnings("ignore:.*max_execution_time")
+@pytest.mark.parametrize(
+    "limit", [{"max_execution_time": 8}, {"environment": {"max_execution_time": 8}}]
+)
+def test_no_job_of_a_long_circuit_passes_the_samplers_time_limit(limit):
     service = StandIn(MANILA, "Queued")
-    work = Sampling(SamplerV2(service.backend, {"max_execution_time": 20}), waiting(15_000))
+    work = Sampling(SamplerV2(service.backend, limit), waiting(15_000))
     work.start()
     assert len(service.submitted) == work.preview().jobs > 1
-    assert max(job.executions for job in service.submitted) * 15.25e-3 < 20
+    assert max(job.executions for job in service.submitted) * 15.25e-3 + 2 < 8
 
 
 def test_no_job_passes_the_size_limit(monkeypatch):

@@ -1,12 +1,18 @@
 """A sampler's options are honoured, or refused before anything is paid."""
 
+from types import SimpleNamespace
+
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from qiskit.primitives import BackendSamplerV2
 from qiskit_ibm_runtime import SamplerV2
 
+from qiskit_cremst import calibrate
 from qiskit_cremst.execution.devices.device import Device
+from qiskit_cremst.execution.devices.options import randomisations
 
-from .entry_points import ALL, MANILA, PRIMITIVES, SHOTS, Calibrating, Planning
+from .entry_points import ALL, MANILA, PRIMITIVES, SHOTS, Calibrating, Planning, Sampling
 from .stand_in import SAMPLERS, StandIn
 
 pytestmark = pytest.mark.usefixtures("temporary_root")
@@ -19,6 +25,7 @@ REFUSED = {
     "measurement twirling": {"twirling": {"enable_measure": True}},
     "meas_type='kerneled'": {"execution": {"meas_type": "kerneled"}},
     "init_qubits=False": {"execution": {"init_qubits": False}},
+    "no time is left": {"max_execution_time": 2},
     "at different times": STAGGERED,
 }
 FIXED = {"enable_gates": True, "num_randomizations": 4, "shots_per_randomization": 1000}
@@ -69,7 +76,31 @@ def test_the_primitives_keep_their_budget_under_fixed_twirling_counts(entry):
     service = StandIn(MANILA, "Queued")
     work = entry(SamplerV2(service.backend, options={"twirling": FIXED}))
     work.start()
-    assert service.executions == work.preview().shots <= SHOTS
+    # A sampler's pub keeps its shots, and this prime number of them has no whole randomisations.
+    assert service.executions == work.preview().shots <= SHOTS + 3 * (entry is Sampling)
+
+
+@given(st.integers(1, 10**6), st.sampled_from([FIXED, {"enable_gates": True}]))
+def test_randomisations_keep_many_shots_and_waste_few(shots, twirling):
+    sampler = SimpleNamespace(options=SimpleNamespace(twirling=SimpleNamespace(**twirling)))
+    count, each = randomisations(sampler, shots)
+    assert each >= min(shots, 16)
+    assert shots <= count * each <= shots * 17 / 16
+    assert count >= min(shots // 64, 4)
+
+
+def test_gate_twirling_on_a_fake_device_runs_circuits_with_nothing_to_twirl():
+    sampler = SamplerV2(MANILA, {"twirling": {"enable_gates": True}})
+    calibration = calibrate(sampler, [0], shots=4000, clusters=[[0]])
+    expected = 1 - MANILA.target["measure"][0,].error
+    assert calibration.model.assignment_fidelities == pytest.approx([expected], abs=0.02)
+
+
+def test_a_calibration_id_is_read_from_the_backend():
+    device = Device(backend := StandIn(MANILA).backend)
+    assert device.calibration_id is Device(MANILA).calibration_id is None
+    backend._calibration_id = "faster readout"
+    assert device.calibration_id == getattr(backend, "calibration_id", None)
 
 
 def test_jobs_that_other_code_submits_cannot_have_fixed_twirling_counts():

@@ -12,6 +12,7 @@ from qiskit.circuit.library import CZGate, RGate, RZGate
 from qiskit.primitives import BackendSamplerV2
 from qiskit.providers import BackendV2, Options
 from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit.result import Result
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 
@@ -91,6 +92,27 @@ def test_every_circuit_passes_the_backends_own_transpiler(monkeypatch):
     circuits += [circuit for job, _ in ions.sent for circuit in job]
     assert all(circuit.metadata["marked"] is ions for circuit in circuits)
     assert result[0].data.evs == pytest.approx(exact(), abs=0.05)
+
+
+def test_our_register_is_found_in_a_result_that_names_none():
+    """IQM's results have keys such as ``"01 1"``, and only a name in their header."""
+
+    class Nameless(Provider):
+        def run(self, circuits, shots):
+            counts = super().run(circuits, shots).result().get_counts
+            data = [{"counts": dict(counts(index))} for index in range(len(circuits))]
+            results = [{"shots": shots, "success": True, "data": own, "header": {}} for own in data]
+            names = dict.fromkeys(("backend_name", "backend_version", "job_id"), "")
+            result = Result.from_dict({**names, "success": True, "results": results})
+            return SimpleNamespace(result=lambda: result)
+
+    circuit = QuantumCircuit(2, 3)
+    circuit.x(0)
+    circuit.measure(0, 1)
+    circuit.cx(0, 1)
+    circuit.x(0)
+    result = MitigatedEstimator(Nameless(), default_shots=400).run([(circuit, ["IZ", "ZI"])])
+    assert result.result()[0].data.evs == pytest.approx([1, -1])
 
 
 @pytest.mark.parametrize("model", [IDEAL, None])

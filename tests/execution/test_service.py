@@ -8,7 +8,8 @@ from qiskit.providers import JobStatus
 from qiskit_ibm_runtime import Batch, RuntimeJobV2, SamplerV2
 
 from qiskit_cremst import PauliData, submit_calibration
-from qiskit_cremst.exceptions import ExecutionError
+from qiskit_cremst.exceptions import CremstWarning, ExecutionError
+from qiskit_cremst.execution.checkpoints.checkpoint import Checkpoint
 from qiskit_cremst.execution.devices.service import RATE_LIMIT_WAITS
 
 from .entry_points import ALL, MANILA, PRIMITIVES, QUBITS, SHOTS, Estimating, Planning, state
@@ -104,6 +105,53 @@ def test_run_submits_inside_the_batch_and_leaves_no_thread(entry):
     assert not job.cancel()
 
 
+@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("closer", ["user", "service"])
+def test_work_goes_on_inside_the_block_of_a_closed_batch(closer, sampler):
+    service = StandIn(MANILA)
+    with Batch(backend=service.backend) as batch:
+        work = Planning(sampler(batch))
+        if closer == "user":
+            batch.close()
+        else:
+            batch._run = mock.Mock(side_effect=RuntimeError("Error code 1217"))
+        with pytest.warns(CremstWarning, match="has closed"):
+            work.check(work.run())
+    assert len(service.submitted) == 1
+
+
+def test_a_private_result_is_fetched_once_although_saving_fails():
+    service = StandIn(MANILA)
+    job = Estimating(SamplerV2(service.backend, {"environment": {"private": True}})).start()
+    service.job_results = mock.Mock(side_effect=[service.job_results("job-0"), ""])
+    with (
+        mock.patch.object(Checkpoint, "save", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        job.result()
+    Estimating.check(job.result())
+    service.job_results = lambda _: ""
+    with pytest.raises(ExecutionError, match="only once"):
+        Planning(SamplerV2(service.backend, {"environment": {"private": True}})).run()
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("entry", PRIMITIVES)
+def test_only_our_label_is_sent_as_metadata(entry, sampler):
+    service, circuit = StandIn(MANILA), state()
+    circuit.metadata = {"angles": {(0, 1): 1j}, "secret": object}
+    result = entry(sampler(service.backend), circuit).run()
+    assert result[0].metadata["circuit_metadata"] == circuit.metadata
+    assert all(set(sent.metadata) <= {"basis"} for sent in service.submitted[0].program.circuits)
+
+
+def test_a_backends_name_cannot_steer_the_terminal(capsys):
+    service = StandIn(MANILA)
+    service.backend.name = "evil\x1b[2J\n"
+    Planning(service.backend).run()
+    assert "on evil?[2J?\n" in capsys.readouterr().err
+
+
 def test_a_second_round_runs_although_the_batch_has_closed():
     """The terms of a GHZ state are correlated, so the first round misses the precision."""
     service, ghz = StandIn(MANILA), state()
@@ -112,7 +160,8 @@ def test_a_second_round_runs_although_the_batch_has_closed():
     magnetisation = dict.fromkeys(["ZIIII", "IZIII", "IIZII", "IIIZI"], 1)
     with Batch(backend=service.backend) as batch:
         job = Estimating(SamplerV2(mode=batch)).primitive.run([(ghz, magnetisation)], precision=0.1)
-    assert job.result()[0].data.stds < 0.125
+    with pytest.warns(CremstWarning, match="has closed"):
+        assert job.result()[0].data.stds < 0.125
     assert job.remote_job_ids == ("job-0", "job-1")
 
 

@@ -5,17 +5,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import ClassicalRegister, QuantumCircuit
-from qiskit.circuit import Parameter
-from qiskit.quantum_info import Operator
+from qiskit.circuit import Parameter, ParameterVector
+from qiskit.circuit.library import RXGate
+from qiskit.quantum_info import Operator, Pauli, Statevector, random_statevector
 
-from qiskit_cremst.core.pauli import REFERENCE, SETTING_ROTATIONS
+from qiskit_cremst.core.pauli import REFERENCE, SETTING_LETTERS, SETTING_ROTATIONS
 from qiskit_cremst.execution.call import Call
 from qiskit_cremst.execution.circuits import shortcuts
 from qiskit_cremst.execution.circuits.rotations import setting_circuits
 from qiskit_cremst.execution.circuits.sweep import Sweep
 from qiskit_cremst.execution.devices.device import Device
 from qiskit_cremst.execution.jobs.reading import with_width
-from qiskit_cremst.execution.jobs.sweep_rows import SweepRows
+from qiskit_cremst.execution.jobs.rows import SweepRows
 
 from .entry_points import MANILA, QUBITS
 from .stand_in import SAMPLERS, StandIn
@@ -48,6 +49,64 @@ def test_each_row_of_a_template_is_its_circuit_and_its_setting(seed, letters):
         for qubit, code in zip(QUBITS, codes[row], strict=True):
             expected.unitary(SETTING_ROTATIONS[code], qubit)
         assert unitary(template.assign_parameters(bound)).equiv(Operator(expected))
+
+
+def sent_rows(circuit, values, codes, qubits, *, templates):
+    """The bound circuit of each row, as a template or a plain circuit has it."""
+    shots, places = np.full(len(codes), 9), range(len(codes))
+    rows = SweepRows([Sweep(circuit, values, codes, shots, qubits)], Device(MANILA))
+    if not templates:
+        return rows.circuits(places)
+    pubs = rows.template_pubs(places, 9)
+    return [template.assign_parameters(row) for template, table, _ in pubs for row in table]
+
+
+def over_rotated_z(circuit, state, excess):
+    """⟨Z⟩ of qubit 0 after its gates, of which every pulse turns too far."""
+    pulses = {"sx": RXGate(np.pi / 2 + excess), "x": RXGate(np.pi + 1.7 * excess)}
+    for step in circuit.data:
+        if step.name not in ("barrier", "measure"):
+            state = state.evolve(pulses.get(step.name, step.operation))
+    return state.expectation_value(Pauli("Z")).real
+
+
+@pytest.mark.parametrize("templates", [True, False])
+def test_an_over_rotation_cancels_to_first_order_over_the_frames(templates):
+    """In X and Y over any two opposite flips, in Z over four frames, and in each reference."""
+    codes = np.arange(len(SETTING_LETTERS), dtype=np.uint8)[:, None]
+    sent = sent_rows(QuantumCircuit(1), np.empty((len(codes), 0)), codes, (0,), templates=templates)
+    sent, excess = dict(zip(SETTING_LETTERS, sent, strict=True)), 1e-3
+    designs = {"X": ["XU", "XM", "FU", "FM"], "Y": ["YV", "YN", "GV", "GN"], "Z": ["ZWHP"]}
+    for seed in range(5):
+        state = random_statevector(2, seed)
+        for basis, frames in [(name, one) for name, own in designs.items() for one in own]:
+            signs = [-1 if letter in "UVWMNP" else 1 for letter in frames]
+            read = [over_rotated_z(sent[letter], state, excess) for letter in frames]
+            error = np.dot(signs, read) / len(frames) - state.expectation_value(Pauli(basis))
+            assert abs(error) < 3 * excess**2, frames
+    for letter, value in (("0", 1), ("1", -1)):
+        found = over_rotated_z(sent[letter], Statevector([1, 0]), excess)
+        assert abs(found - value) < 3 * excess**2
+
+
+@pytest.mark.parametrize(("frames", "circuits"), [(2, 1), (400, 2)])
+def test_values_are_bound_where_repeating_them_takes_more_bytes(frames, circuits):
+    circuit, rng = QuantumCircuit(2), np.random.default_rng(0)
+    for angle in ParameterVector("θ", 100):
+        circuit.rz(angle, 1)
+    values = rng.random((2, 100)).repeat(frames, axis=0)
+    codes = rng.integers(REFERENCE, size=(2 * frames, 1), dtype=np.uint8).repeat(2, axis=1)
+    rows = SweepRows(
+        [Sweep(circuit, values, codes, np.full(len(codes), 9), (0, 1))], Device(MANILA)
+    )
+    pubs = rows.template_pubs(range(len(codes)), 9)
+    assert [len(table) for _, table, _ in pubs] == [len(codes) // circuits] * circuits
+    template, table, _ = pubs[-1]
+    assert template.num_parameters <= 3 + 100 * (circuits == 1)
+    expected = circuit.assign_parameters(values[-1])
+    for qubit in range(2):
+        expected.unitary(SETTING_ROTATIONS[codes[-1, 0]], qubit)
+    assert unitary(template.assign_parameters(table[-1])).equiv(Operator(expected))
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)

@@ -7,7 +7,8 @@ from functools import cache
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
-from qiskit.circuit import Gate, Measure
+from qiskit.circuit import CircuitInstruction, Gate, Measure, Parameter
+from qiskit.circuit.library import RZGate
 from qiskit.synthesis import OneQubitEulerDecomposer
 from qiskit.transpiler import Target, TranspilerError
 
@@ -164,6 +165,14 @@ def append_layer(
     circuit = body.copy()
     clbits = range(body.num_clbits - layer.num_clbits, body.num_clbits)
     extend_by_circuit(circuit, layer, qubits, clbits)
+    return circuit
+
+
+def with_parameter(circuit: QuantumCircuit) -> QuantumCircuit:
+    """A copy of a circuit that ends in a measurement, with a first ``rz`` by a new parameter."""
+    circuit = circuit.copy()
+    measured = circuit.data[-1].qubits[:1]
+    circuit.data.insert(0, CircuitInstruction(RZGate(Parameter("cremst_zero")), measured))
     return circuit
 
 

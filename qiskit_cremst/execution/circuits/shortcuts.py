@@ -40,6 +40,19 @@ def copy_layout(source: QuantumCircuit, destination: QuantumCircuit) -> None:
     destination._layout = source.layout
 
 
+def has_passed_transpiler(circuit: QuantumCircuit) -> bool:
+    """Whether a pass manager made the circuit. For a simulator it sets no layout to tell by."""
+    return circuit.layout is not None or "_clbit_write_latency" in vars(circuit)
+
+
+def is_scheduled(circuit: QuantumCircuit) -> bool:
+    """Whether the transpiler has padded the circuit with delays."""
+    try:
+        return circuit.op_start_times is not None
+    except AttributeError:
+        return False
+
+
 @cache
 def has_shortcuts() -> bool:
     """Whether this Qiskit has the private calls, and they do what the public ones do."""

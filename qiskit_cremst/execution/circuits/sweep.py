@@ -2,22 +2,34 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Parameter, ParameterVector
-from qiskit.circuit.library import RZGate
-from qiskit.synthesis import OneQubitEulerDecomposer
+from qiskit.circuit import Parameter, ParameterVector
 
-from ...core.pauli import SETTING_ROTATIONS
 from ..devices.aer import Pub
-from .rotations import Rotations, append_layer
+from .rotations import Rotations, append_layer, with_parameter
 from .user_circuit import mid_circuit_clbits
 
 _ANGLE = "cremst_angle"
+# The three angles of each letter of SETTING_LETTERS in quarter turns, in the order of time.
+_QUARTER_TURNS = np.array(
+    [
+        *[(2, 3, 2), (1, 3, 2), (1, 2, 1)],
+        *[(2, 1, 0), (1, 1, 0), (1, 0, 1)],
+        *[(2, 3, 0), (1, 3, 0), (3, 2, 1)],
+        *[(2, 1, 2), (1, 1, 2), (3, 0, 1)],
+        *[(1, 2, 1), (1, 0, 1)],
+    ],
+    np.uint8,
+)
+# The runtime deflates a table of values, and gives up its search for an earlier row where one
+# number fills many columns. Whole turns that differ between neighbouring columns halve the size.
+_WHOLE_TURNS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +82,20 @@ class Sweep:
 
 
 class Template:
-    """A circuit followed by a rotation of every measured qubit, and the measurements.
+    r"""A circuit followed by a rotation of every measured qubit, and the measurements.
 
-    A rotation is ``rz sx rz sx rz``, so all settings of a qubit take the same two pulses, as all
-    states of a calibration do. Without frames, a qubit that has one setting throughout takes just
-    that setting's gates.
+    A rotation is ``rz(a) sx rz(b) sx rz(c)``, so all settings of a qubit take the same two pulses,
+    as all states of a calibration do. Without frames, a qubit that has one setting throughout takes
+    just that setting's gates.
+
+    If each ``sx`` turns too far by ε, the axis that is measured tilts by
+
+    .. math:: -\epsilon\, (1 + \cos b)\; R_z(a)^\dagger\, Y R_z(a).
+
+    In X and Y, a flip changes b = ±π/2 and leaves a, so the tilt is the same, and cancels between
+    any two frames of opposite flips. In Z, only a flip tilts at all. There the phase goes into a,
+    so that the tilt cancels between flipped frames of opposite phases. A reference circuit's state
+    has no X or Y for a tilt to see.
 
     Args:
         body: The circuit, from `Rotations.body`.
@@ -90,58 +111,61 @@ class Template:
         codes: np.ndarray,
         rotations: Rotations,
     ) -> None:
-        first, varies = _setting_angles()[codes[0]], varying_angles(codes)
-        self._columns, self._places = np.nonzero(varies)
-        free = ParameterVector(_ANGLE, len(self._columns))
-        unused = iter(free)
+        self._parameters, slots = list(parameters), free_angles(codes)
+        self._columns, self._places = np.array([own[0] for own in slots], int).reshape(-1, 2).T
+        self._free = ParameterVector(_ANGLE, len(slots))
+        free = {slot: angle for angle, own in zip(self._free, slots, strict=True) for slot in own}
         layer = rotations.empty_layer()
         for column, code in enumerate(codes[0].tolist()):
-            if not rotations.framed and not varies[column].any():
+            if not rotations.framed and not any((column, place) in free for place in range(3)):
                 layer.compose(rotations.letter(column, code), [column], inplace=True)
                 continue
-            for place in range(3):
+            for place, turns in enumerate(_QUARTER_TURNS[code].tolist()):
                 if place:
                     layer.sx(column)
-                layer.rz(next(unused) if varies[column, place] else first[column, place], column)
+                layer.rz(free.get((column, place), turns * np.pi / 2), column)
         self.circuit = append_layer(body, rotations.measured(layer), rotations.qubits)
-        columns = {parameter: index for index, parameter in enumerate([*parameters, *free])}
-        self._order = [columns[parameter] for parameter in self.circuit.parameters]
 
     def pub(self, values: np.ndarray, codes: np.ndarray, shots: int, label: str) -> Pub:
-        """One pub for these rows of values and codes. ``label`` is that of the first."""
-        circuit = self.circuit.copy()
-        circuit.metadata = {**circuit.metadata, "basis": label}
-        if not self._order:
+        """One pub for these rows of values and codes. ``label`` is that of the first.
+
+        Values that are the same in all rows are bound, and not sent with each.
+        """
+        parameters = self._parameters
+        if (values == values[0]).all():
+            bound = dict(zip(parameters, values[0].tolist(), strict=True))
+            circuit = self.circuit.assign_parameters(bound, strict=False)
+            parameters, values = [], values[:, :0]
+        else:
+            circuit = self.circuit.copy()
+        circuit.metadata = {"basis": label}
+        if not circuit.num_parameters:
             return repeated(circuit, len(codes), shots)
-        angles = _setting_angles()[codes[:, self._columns], self._places]
-        return circuit, np.hstack([values, angles])[:, self._order], shots
+        whole = 1 + np.arange(len(self._free)) % _WHOLE_TURNS
+        angles = (_QUARTER_TURNS[codes[:, self._columns], self._places] + 4 * whole) * (np.pi / 2)
+        columns = {parameter: index for index, parameter in enumerate([*parameters, *self._free])}
+        order = [columns[parameter] for parameter in circuit.parameters]
+        return circuit, np.hstack([values, angles])[:, order], shots
 
 
-def varying_angles(codes: np.ndarray) -> np.ndarray:
-    """``bool[qubit, 3]``: the angles that differ between the rows, and so become parameters."""
-    used = np.zeros((codes.shape[1], len(SETTING_ROTATIONS)), bool)
-    used[np.arange(codes.shape[1]), codes] = True
-    angles = _setting_angles()
-    return ((angles != angles[codes[0], None]) & used[:, :, None]).any(axis=1)
+def free_angles(codes: np.ndarray) -> list[list[tuple[int, int]]]:
+    """For each parameter of a template, the qubits' columns and the places in their rotations.
+
+    Angles that differ between the rows are free, and those that agree in every row share one.
+    """
+    slots = defaultdict(list)
+    for column, own in enumerate(codes.T):
+        for place, turns in enumerate(_QUARTER_TURNS.T[:, own]):
+            if (turns != turns[0]).any():
+                slots[turns.tobytes()].append((column, place))
+    return list(slots.values())
 
 
 def repeated(circuit: QuantumCircuit, times: int, shots: int) -> Pub:
     """One pub that runs a circuit without parameters several times.
 
-    The runtime repeats a circuit only over parameter values, so it gets a first ``rz`` by 0.
+    The runtime repeats a circuit only over parameter values.
     """
     if times == 1:
         return circuit, None, shots
-    circuit = circuit.copy()
-    measured = circuit.data[-1].qubits[:1]
-    circuit.data.insert(0, CircuitInstruction(RZGate(Parameter(_ANGLE)), measured))
-    return circuit, np.zeros((times, 1)), shots
-
-
-@cache
-def _setting_angles() -> np.ndarray:
-    """``[code, 3]``, by U(θ, φ, λ) ∝ Rz(φ + π) √X Rz(θ + π) √X Rz(λ), in the order of time."""
-    euler = np.array([OneQubitEulerDecomposer("U").angles(turn) for turn in SETTING_ROTATIONS])
-    theta, phi, lam = euler.T
-    # Rounding makes equal angles equal, so that they need no parameter.
-    return np.round(np.column_stack([lam, theta + np.pi, phi + np.pi]) / np.pi, 12) % 2 * np.pi
+    return with_parameter(circuit), np.zeros((times, 1)), shots

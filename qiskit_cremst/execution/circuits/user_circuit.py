@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
+from qiskit import QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import CircuitInstruction, Clbit, Delay, ForLoopOp, Qubit
-from qiskit.circuit.classical import expr
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import Target, TranspilerError
@@ -12,10 +11,16 @@ from qiskit.transpiler.passes import GatesInBasis
 from qiskit.utils import apply_prefix
 
 from ...exceptions import Message, Remedy
-from .shortcuts import copy_layout
+from ..devices.abilities import Abilities
+from .measurements import (
+    KEEP_MEASUREMENTS,
+    WAITING,
+    Measurement,
+    classical_wires,
+    find_measurements,
+)
+from .shortcuts import copy_layout, is_scheduled
 
-# A barrier with this label keeps the measurements before it on its qubits.
-KEEP_MEASUREMENTS = "cremst_keep"
 _TRANSPILE = Remedy(
     "Transpile it for the device, and apply its layout to the observables with "
     "observable.apply_layout(circuit.layout).",
@@ -33,9 +38,13 @@ def open_ended(
     """
     if not isinstance(circuit, QuantumCircuit):
         raise TypeError(f"Pass one QuantumCircuit, not {type(circuit).__name__}.")
-    body = circuit.copy()
+    boxes = circuit.get_instructions("box") if circuit.has_control_flow_op() else []
+    if target is not None and any(box.operation.duration is not None for box in boxes):
+        raise ValueError("A sampler cannot keep a box's duration. Write the wait as a delay.")
+    flat, found = find_measurements(circuit)
+    body = flat.copy()
     if body.num_clbits or body.cregs:
-        for index in final_measurements(circuit):
+        for index in sorted(_ending(flat, found) | _padding(flat, found), reverse=True):
             del body.data[index]
         body = _without_idle_clbits(body)
     wider = target is not None and circuit.num_qubits > (target.num_qubits or circuit.num_qubits)
@@ -60,48 +69,44 @@ def mid_circuit_clbits(circuit: QuantumCircuit) -> tuple[int, ...]:
     return tuple(index for index, clbit in enumerate(circuit.clbits) if clbit in used)
 
 
-def final_measurements(circuit: QuantumCircuit) -> list[int]:
-    """The places of final measurements and barriers, last first.
-
-    Unlike ``remove_final_measurements``, this keeps a qubit's last measurement if its bit steers
-    a later gate, and sees past the delays that pad a scheduled circuit.
-    """
+def _ending(circuit: QuantumCircuit, found: list[Measurement]) -> set[int]:
+    """The places of the final measurements, the last barriers, and the waits after being read."""
+    ending = {one.index for one in found if one.final}
+    read_at = {circuit.qubits[one.qubit]: one.index for one in reversed(found) if one.final}
     busy: set[Qubit] = set()
-    read: set[Clbit] = set()
-    final = []
     for index in reversed(range(len(circuit.data))):
-        instruction = circuit.data[index]
-        name = instruction.name
-        if name == "barrier" and instruction.label == KEEP_MEASUREMENTS:
-            busy.update(instruction.qubits)
-        elif name in ("measure", "barrier"):
-            if busy.isdisjoint(instruction.qubits) and read.isdisjoint(instruction.clbits):
-                final.append(index)
-            elif name == "measure":
-                busy.update(instruction.qubits)
-        elif name == "store":
-            read.update(circuit.clbits)
-        elif name != "delay":
-            busy.update(instruction.qubits)
-            read.update(classical_wires(instruction))
+        step = circuit.data[index]
+        if step.name == "barrier" and step.label != KEEP_MEASUREMENTS:
+            if busy.isdisjoint(step.qubits):
+                ending.add(index)
+        elif step.name in ("delay", "id") and index > read_at.get(step.qubits[0], index):
+            ending.add(index)
+        elif step.name != "delay" and index not in ending:
+            busy.update(step.qubits)
             if len(busy) == circuit.num_qubits:
                 break
-    return final
+    return ending
 
 
-def classical_wires(step: CircuitInstruction) -> list[Clbit]:
-    """The clbits that a step reads or writes. It need not list those of a condition or a store."""
-    if not step.is_control_flow() and step.name != "store":
-        return list(step.clbits)
-    wires = list(step.clbits)
-    for field in ("condition", "target", "lvalue", "rvalue"):
-        part = getattr(step.operation, field, None)
-        part = part[0] if isinstance(part, tuple) else part
-        held = [var.var for var in expr.iter_vars(part)] if isinstance(part, expr.Expr) else [part]
-        for one in held:
-            if isinstance(one, Clbit | ClassicalRegister):
-                wires += [one] if isinstance(one, Clbit) else one
-    return wires
+def _padding(circuit: QuantumCircuit, found: list[Measurement]) -> set[int]:
+    """The places of the delays by which a schedule fills up the qubits that are not measured.
+
+    They last through the measurements, and the state would wait for them at our barrier.
+    """
+    measured = {circuit.qubits[one.qubit] for one in found if one.final}
+    if not measured or "delay" not in circuit.count_ops():
+        return set()
+    loose = set(circuit.qubits) - measured
+    if not is_scheduled(circuit):
+        # A file keeps no schedule. On a qubit that is in use, a delay may then be meant.
+        loose -= {q for step in circuit.data if step.name not in WAITING for q in step.qubits}
+    padding = set()
+    for index, step in reversed(list(enumerate(circuit.data))):
+        if step.name == "delay" and step.qubits[0] in loose:
+            padding.add(index)
+        elif len(step.qubits) > 1 or step.clbits:
+            loose.difference_update(step.qubits)
+    return padding
 
 
 def _without_idle_clbits(circuit: QuantumCircuit) -> QuantumCircuit:
@@ -131,6 +136,8 @@ def _translated(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
             f"The circuit has {circuit.num_qubits} qubits, but the device has "
             f"{target.num_qubits}. Use a circuit that fits the device."
         )
+    if lack := Abilities.of(target).lacks(circuit):
+        raise ValueError(f"The device cannot run {lack}.")
     check = GatesInBasis(target=target)
     check.run(circuit_to_dag(circuit, copy_operations=False))
     if check.property_set["all_gates_in_basis"]:
@@ -187,3 +194,11 @@ def _delay_seconds(delay: Delay, target: Target) -> float:
         # A stretch only fills time that other qubits take.
         return 0.0
     return length * (target.dt or 0.0) if delay.unit == "dt" else apply_prefix(length, delay.unit)
+
+
+def final_measurements(circuit: QuantumCircuit) -> list[int]:
+    """The places of final measurements and barriers, last first."""
+    flat, found = find_measurements(circuit)
+    if flat is not circuit or any(one.final and one.name != "measure" for one in found):
+        raise ValueError("Write the final measurements as plain `measure`, outside any box.")
+    return sorted(_ending(flat, found), reverse=True)

@@ -18,8 +18,17 @@ from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.transpiler import Target
 
 from ...formats.counts.bits import result_entries
+from ..circuits.rotations import with_parameter
 from ..circuits.shortcuts import extend_by_instructions
-from .options import derives_from, in_job_mode, option, with_copied_options, with_exact_twirling
+from .options import (
+    derives_from,
+    in_job_mode,
+    is_client_side,
+    option,
+    outside_sessions,
+    with_copied_options,
+    with_exact_twirling,
+)
 
 Pub = tuple[QuantumCircuit, np.ndarray | None, int]
 
@@ -244,7 +253,7 @@ class LocalRuntimeRunner(BackendRunner):
 
     def __init__(self, sampler: Any, backend: Any) -> None:
         super().__init__(sampler, backend)
-        self._client_side = derives_from(sampler, "qiskit_ibm_runtime.executor_sampler")
+        self._client_side = is_client_side(sampler)
 
     def _seeds(self) -> list[Any]:
         return [option(self.sampler, "options", "simulator", "seed_simulator"), *super()._seeds()]
@@ -261,6 +270,10 @@ class LocalRuntimeRunner(BackendRunner):
         if self.seeds:
             sampler = with_copied_options(sampler)
             sampler.options.simulator.seed_simulator = seed
+        if self._client_side and option(sampler, "options", "twirling", "enable_gates"):
+            # Of a circuit with nothing to twirl, Aer would run one randomisation and return zeros
+            # for the others, whose parameter sets are empty.
+            pubs = [(with_parameter(circuit), np.zeros(1), shots) for circuit, _, shots in pubs]
         # Small jobs go through the sampler as it is, with all the checks that it makes.
         large = max(circuit.num_qubits for circuit, _, _ in pubs) > SMALL_DEVICE_QUBITS
         if (large or (self.seeds and self._client_side)) and runs_on_aer(self.backend):
@@ -268,7 +281,7 @@ class LocalRuntimeRunner(BackendRunner):
             simulator._options = copy.copy(simulator.options)
             simulator.options.update_options(**_run_options(pubs, simulator))
             sampler._backend = simulator
-        return sampler.run(pubs)
+        return outside_sessions(sampler.run, pubs)
 
     @cached_property
     def _simulator(self) -> Any:

@@ -1,28 +1,42 @@
 """One face for every backend and sampler."""
 
 import copy
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Parameter
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from ...arguments import Seed, check_qubits
+from ...exceptions import CircuitWarning, warn
 from ..circuits.rotations import check_target_qubits
 from ..jobs.splitting import MAX_EXECUTIONS, JobLimits
 from . import aer
+from .abilities import (
+    IBM_INSTRUCTIONS,
+    Abilities,
+    broadcast_cost,
+    instruction_bound,
+    rzz_out_of_range,
+)
 from .aer import Pub
 from .options import (
+    JOB_SECONDS,
     check_automatic_twirling,
+    check_circuit_options,
     check_options,
     configured,
     derives_from,
     execution_option,
     option,
+    randomisations,
+    time_limit,
 )
 from .service import Service
 
@@ -37,6 +51,9 @@ _FILL = 0.8
 # IBM's rule of thumb is 350 µs a shot at a rep_delay of 250 µs. The difference covers the reset,
 # a layer of gates and the measurement.
 _SHOT_OVERHEAD_SECONDS = 100e-6
+# That margin shrinks with a shorter rep_delay, down to a reset and a readout: a device with 1 µs
+# runs just over 100,000 shots a second.
+_OVERHEAD_PER_DELAY, _LEAST_OVERHEAD_SECONDS = 100 / 250, 8e-6
 _PLUGIN_HOOKS = ("get_translation_stage_plugin", "get_scheduling_stage_plugin")
 
 
@@ -53,6 +70,7 @@ class Device:
         name: The backend's name, else the sampler's, else ``None``.
         target: The device's qubits and gates, or ``None`` where any gate goes on any qubit.
         service: What keeps the jobs of a remote device, else ``None``.
+        abilities: The control flow that it runs. A fake device has those of its real one.
         other_provider: Whether the backend is neither IBM's nor a simulator of Qiskit's.
 
     Raises:
@@ -71,6 +89,9 @@ class Device:
         self._default_rep_delay = configured(backend, "default_rep_delay")
         self._is_ibm = any(derives_from(part, "qiskit_ibm_runtime") for part in (sampler, backend))
         self.other_provider = not self._is_ibm and is_other_provider(backend)
+        self._has_ibm_rules = derives_from(backend, "qiskit_ibm_runtime")
+        stated = Abilities.of(self.target)
+        self.abilities = stated.on_ibm() if self._has_ibm_rules else stated
         self._is_simulated = not self.remote and (
             self._is_ibm or self.target is None or aer.runs_on_aer(backend)
         )
@@ -107,6 +128,12 @@ class Device:
         return bool(self._seeds)
 
     @property
+    def calibration_id(self) -> str | None:
+        """Which of a device's sets of pulses it runs, if not the default. Each is a detector."""
+        name = option(self.backend, "calibration_id")
+        return name if isinstance(name, str) else None
+
+    @property
     def rep_delay(self) -> float | None:
         """The seconds between shots, if known."""
         delay = execution_option(self.sampler, self.backend, "rep_delay")
@@ -116,7 +143,10 @@ class Device:
     @property
     def seconds_per_shot(self) -> float | None:
         """The QPU time of one shot of a short circuit, if known."""
-        return None if self.rep_delay is None else self.rep_delay + _SHOT_OVERHEAD_SECONDS
+        if (delay := self.rep_delay) is None:
+            return None
+        overhead = max(_OVERHEAD_PER_DELAY * delay, _LEAST_OVERHEAD_SECONDS)
+        return delay + min(overhead, _SHOT_OVERHEAD_SECONDS)
 
     @property
     def limits(self) -> JobLimits:
@@ -125,12 +155,12 @@ class Device:
             # A backend's run takes one number of shots.
             hardware = replace(self._published, equal_shots=True, repeat_circuits=True)
             return self.run_limits if self._is_simulated else hardware
-        allowed = option(self.sampler, "options", "max_execution_time")
-        seconds = _FILL * min(allowed or _IBM_JOB_SECONDS, _IBM_JOB_SECONDS)
+        seconds = _FILL * (min(time_limit(self.sampler), _IBM_JOB_SECONDS) - JOB_SECONDS)
         in_time = int(seconds / self.seconds_per_shot) if self.seconds_per_shot else None
         gates = () if self.target is None else self.target.operation_names
-        return replace(
-            self._published,
+        # IBM no longer enforces the max_shots that its backends publish.
+        return JobLimits(
+            max_circuits=self._published.max_circuits,
             max_executions=min(in_time or MAX_EXECUTIONS, MAX_EXECUTIONS),
             equal_shots=True,
             repeat_circuits=True,
@@ -167,6 +197,35 @@ class Device:
         check_options(self.sampler, self.backend)
         if as_given:
             check_automatic_twirling(self.sampler)
+
+    def check_circuit(
+        self, circuit: QuantumCircuit, parameters: Sequence[Parameter], values: np.ndarray
+    ) -> None:
+        """Refuse a circuit in the device's gates that could not run at these rows of values.
+
+        What only a fake device can run gets a warning, since nothing is paid there.
+        """
+        check_circuit_options(self.sampler, circuit)
+        if not self._has_ibm_rules:
+            return
+        lack = self.abilities.lacks(circuit) or rzz_out_of_range(circuit, parameters, values)
+        if not lack and instruction_bound(circuit) > IBM_INSTRUCTIONS:
+            lack = f"over {IBM_INSTRUCTIONS:,} control instructions on a qubit. Shorten the circuit"
+        if lack and self.remote:
+            raise ValueError(f"{self.name} cannot run {lack}.")
+        if lack:
+            warn(f"Unlike {self.name}, a real device cannot run {lack}.", CircuitWarning)
+
+    def job_shares(self, circuit: QuantumCircuit) -> tuple[float, float]:
+        """The parts of the controllers' memory that a circuit takes: once, and for each pub."""
+        if not self._has_ibm_rules:
+            return 0.0, 0.0
+        once = broadcast_cost(circuit) / self.abilities.broadcasts
+        return once, instruction_bound(circuit) / IBM_INSTRUCTIONS
+
+    def shots_taken(self, shots: int) -> int:
+        """What a pub of these shots is charged for. Gate twirling may round them up."""
+        return math.prod(randomisations(self.sampler, shots))
 
     def through_plugins(self, circuits: list[QuantumCircuit]) -> list[QuantumCircuit]:
         """Finished circuits, after the transpiler plugins of a provider other than IBM."""

@@ -7,14 +7,24 @@ from typing import Any
 
 from qiskit.primitives import BackendSamplerV2
 
+from ...exceptions import CremstWarning, warn
 from .aer import Pub
-from .options import derives_from, in_job_mode, option, with_copied_options, with_exact_twirling
+from .options import (
+    derives_from,
+    in_job_mode,
+    option,
+    outside_sessions,
+    with_copied_options,
+    with_exact_twirling,
+)
 
 FAILED = ("ERROR", "CANCELLED")
 FINAL = ("DONE", *FAILED)
 # IBM takes five jobs a minute. Ten minutes leave room for other programs of the same user.
 RATE_LIMIT_WAITS = (1, 4, 10, 15, 30, *[60] * 9)
 _RATE_LIMIT = re.compile(r"\b429\b|too many requests|rate.?limit", re.IGNORECASE)
+# The runtime knows of a batch that the user has closed, and the service of one that has timed out.
+_CLOSED = re.compile(r"\b1217\b|(session|batch) (is|has been|was) closed", re.IGNORECASE)
 # The runtime refuses a job with more tags.
 _MAX_JOB_TAGS = 8
 
@@ -43,32 +53,21 @@ class Service:
         runtime = derives_from(self._sampler, "qiskit_ibm_runtime")
         return runtime and self._client is not None and len(tags) < _MAX_JOB_TAGS
 
-    def submit(
-        self,
-        pubs: Sequence[Pub],
-        tag: str | None,
-        *,
-        follow_up: bool,
-        announce: Callable[[str], None],
-    ) -> Any:
-        """Submit one job of equal shots, waiting out a rate limit, and return its handle.
+    def submit(self, pubs: Sequence[Pub], tag: str | None, announce: Callable[[str], None]) -> Any:
+        """Submit one job of equal shots, which `find` finds by its tag, and return its handle.
 
-        Args:
-            pubs: The job.
-            tag: What `find` will find it by.
-            follow_up: Whether it completes a call that has jobs already. If their session or
-                batch has closed meanwhile, it runs outside.
-            announce: Tells the user of a wait.
+        A rate limit is waited out and announced. If a session or batch has closed, the job runs
+        outside it.
         """
         for wait in RATE_LIMIT_WAITS:
             try:
-                return self._submit_once(pubs, tag, follow_up)
+                return self._submit_once(pubs, tag)
             except Exception as error:
                 if not _is_rate_limit(error):
                     raise
             announce(f"the service's rate limit is reached, so the next try is in {wait} s")
             time.sleep(wait)
-        return self._submit_once(pubs, tag, follow_up)
+        return self._submit_once(pubs, tag)
 
     def remember(self, handle: Any) -> None:
         """Do what `fetch` needs of a new job: AQT restores only those that have been persisted."""
@@ -85,18 +84,23 @@ class Service:
         """The job with this tag, or ``None`` if the service never got it."""
         return next(iter(self._client.jobs(job_tags=[tag])), None)
 
-    def _submit_once(self, pubs: Sequence[Pub], tag: str | None, follow_up: bool) -> Any:
+    def _submit_once(self, pubs: Sequence[Pub], tag: str | None) -> Any:
         shots = pubs[0][2]
         if self._sampler is None:
             return self._backend.run([circuit for circuit, _, _ in pubs], shots=shots)
         sampler = with_exact_twirling(self._sampler, shots)
-        if follow_up and option(sampler, "mode", "_active") is False:
-            sampler = in_job_mode(sampler)
         if tag is not None:
             sampler = with_copied_options(sampler)
             environment = sampler.options.environment
             environment.job_tags = [*(environment.job_tags or []), tag]
-        return sampler.run(pubs)
+        try:
+            return sampler.run(pubs)
+        except Exception as error:
+            runtime = derives_from(sampler, "qiskit_ibm_runtime")
+            if not (runtime and _CLOSED.search(str(error))):
+                raise
+        warn("The batch or session has closed, so a job is submitted on its own.", CremstWarning)
+        return outside_sessions(in_job_mode(sampler).run, pubs)
 
 
 def status_of(handle: Any) -> str | None:

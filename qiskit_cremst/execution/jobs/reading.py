@@ -104,7 +104,9 @@ def _label(entry: Any) -> str:
 def _bits(entry: Any, source: BitSource, shots: int) -> Any:
     """The entry's columns, in a form that `shot_table` reads."""
     if not isinstance(entry, PubResult):
-        return _further_counts(entry, source) if source.further else entry
+        # IQM's results do not name their registers, so ours is found by its place.
+        has_others = source.register is not None and source.num_clbits > source.size
+        return _own_counts(entry, source) if has_others else entry
     bits = dict(entry.data.items()).get(source.register)
     if not isinstance(bits, BitArray):
         return entry
@@ -115,7 +117,7 @@ def _bits(entry: Any, source: BitSource, shots: int) -> Any:
     return BitArray(bits.array[..., :shots, :], bits.num_bits) if bits.num_shots > shots else bits
 
 
-def _further_counts(experiment: Any, source: BitSource) -> Any:
+def _own_counts(experiment: Any, source: BitSource) -> Any:
     """A backend's counts as shots, whose columns are the register and then the further clbits."""
     if not experiment.success or not hasattr(experiment.data, "counts"):
         return experiment

@@ -18,6 +18,7 @@ from ...formats.counts.bits import result_entries
 from ..checkpoints.checkpoint import Checkpoint, JobRecord
 from ..circuits.fingerprint import fingerprint
 from ..devices.device import Device
+from ..devices.options import option
 from ..devices.service import FAILED, FINAL, failure_reason, status_of
 from .reading import read_job
 from .rows import Rows
@@ -67,6 +68,8 @@ class Run:
         self._began = datetime.now(UTC)
         self.handles: list[Any] = []
         self._pending: dict[JobRecord, Any] = {}
+        # A private job gives its result only once, so that is held until its bits are saved.
+        self._fetched: dict[JobRecord, Any] = {}
         self._results: list[tuple[Share, ShotTable]] = []
         entropy = device.start_run(_content(rows) if device.seeded else 0)
         shots, first = rows.shots, 0
@@ -141,6 +144,8 @@ class Run:
 
     def _announce(self, text: str) -> None:
         if self._progress:
+            # A backend's name is foreign text, and must not steer the terminal.
+            text = "".join(letter if letter.isprintable() else "?" for letter in text)
             print(f"{self._description or 'Running'}: {text}", file=sys.stderr, flush=True)
 
     def _run_locally(self, job: JobRecord, entropy: list[int]) -> None:
@@ -164,7 +169,7 @@ class Run:
             job = replace(job, tag=f"cremst-{secrets.token_hex(12)}")
             self._kept.save(job)
         try:
-            handle = service.submit(pubs, job.tag, follow_up=True, announce=self._announce)
+            handle = service.submit(pubs, job.tag, self._announce)
         except Exception as error:
             raise self._error(f"A job could not be submitted: {_sentence(error)}") from error
         self._await(job, handle)
@@ -212,7 +217,7 @@ class Run:
         for job in self._tracked(jobs):
             try:
                 self._kept.save(job, self._fetch_bits(job))
-                del self._pending[job]
+                del self._pending[job], self._fetched[job]
             except ExecutionError as error:
                 errors.append(error)
                 failed += [job] * (status_of(self._pending[job]) in FAILED)
@@ -226,22 +231,23 @@ class Run:
 
     def _fetch_bits(self, job: JobRecord) -> ShotTable:
         handle = self._pending[job]
-        fetched = False
         try:
-            result = handle.result()
-            fetched = True
-            return self._read(result_entries(result), job.share)
+            if job not in self._fetched:
+                self._fetched[job] = handle.result()
+            return self._read(result_entries(self._fetched[job]), job.share)
         except Exception as error:
             # Only the service's word makes a job failed. Anything else may be the network.
             if status_of(handle) in FAILED:
                 cause = f"failed: {_sentence(failure_reason(handle))}"
-            elif fetched:
+            elif job in self._fetched:
                 cause = (
                     f"gave an unusable result: {_sentence(error)} To run it again, delete "
                     f"{self._kept.record_path(job)}."
                 )
             else:
                 cause = f"could not be fetched: {_sentence(error)}"
+            if option(self._device.sampler, "options", "environment", "private"):
+                cause += " A private job's result can be read only once, by any program."
             raise self._error(f"Job {job.job_id} {cause}") from error
 
     def _read(self, entries: list[Any], share: Share) -> ShotTable:

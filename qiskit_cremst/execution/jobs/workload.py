@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from numbers import Real
 
 import numpy as np
@@ -20,10 +21,9 @@ import numpy as np
 from ...arguments import check_count
 from ...limits import MAX_CIRCUITS, MAX_RUN_SHOTS, MAX_SHOTS
 from ..devices.device import Device
+from ..devices.options import JOB_SECONDS
 from .rounding import in_common_unit
 from .splitting import Demand, Share, split
-
-JOB_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,8 @@ def workload(
 
 def workload_of(shares: Sequence[Share], device: Device, demands: Sequence[Demand]) -> Workload:
     """The workload of these jobs."""
-    pubs = [pub for share in shares for pub in zip(share.circuits, share.shots, strict=True)]
+    taken = cache(device.shots_taken)
+    pubs = [pub for s in shares for pub in zip(s.circuits, map(taken, s.shots), strict=True)]
     seconds = JOB_SECONDS * len(shares) + sum(n * demands[circuit].seconds for circuit, n in pubs)
     return Workload(
         len({circuit for circuit, _ in pubs}),
@@ -90,7 +91,17 @@ def workload_of(shares: Sequence[Share], device: Device, demands: Sequence[Deman
 
 def common_shots(shots: Sequence[int], device: Device) -> tuple[int, ...]:
     """The shots in one unit, so that they fit one job, if the device needs equal shots."""
-    return tuple(in_common_unit([np.array(check_shots(shots))], device.limits)[0].tolist())
+    rounded = in_common_unit([np.array(check_shots(shots))], device.limits)
+    return tuple(in_whole_randomisations(rounded, device)[0].tolist())
+
+
+def in_whole_randomisations(budgets: list[np.ndarray], device: Device) -> list[np.ndarray]:
+    """The shots, with their common unit cut down to one that gate twirling does not round up."""
+    if not budgets:
+        return budgets
+    unit = int(np.gcd.reduce(np.concatenate(budgets)))
+    whole = next(n for n in range(unit, 0, -1) if device.shots_taken(n) == n)
+    return [shots // unit * whole for shots in budgets]
 
 
 def affordable_shots(seconds: float, device: Device, *, jobs: int = 1) -> int:
