@@ -25,7 +25,7 @@ from qiskit_cremst.calibration import analysis
 from qiskit_cremst.core.labels import format_labels
 from qiskit_cremst.core.pauli import PREPARATION_LETTERS
 from qiskit_cremst.exceptions import ExecutionError
-from qiskit_cremst.execution.devices import providers
+from qiskit_cremst.execution.devices import device as device_module
 from qiskit_cremst.simulation import BlockSampler, ReadoutSimulator, coherent_povm, flip_povm
 
 from ..execution.test_providers import Ions
@@ -114,7 +114,9 @@ def test_two_stages_on_a_sampler_without_a_backend():
 
 @pytest.mark.filterwarnings("ignore:Component 0")
 def test_another_provider_s_device_is_run_and_not_simulated(monkeypatch):
-    monkeypatch.setattr(providers, "transpile", lambda circuit, *_, **__: circuit.copy("plugged"))
+    monkeypatch.setattr(
+        device_module, "transpile", lambda circuit, *_, **__: circuit.copy("plugged")
+    )
     ions = Ions()
     experiment = DetectorTomography([2], ions)
     assert result(experiment.run(shots=3000), "calibration").backend_name == "provider"
