@@ -196,7 +196,7 @@ class StandIn:
     def _check_native(self, circuit):
         for step in circuit.data:
             qubits = tuple(circuit.find_bit(qubit).index for qubit in step.qubits)
-            if step.name != "barrier":
+            if step.name not in ("barrier", "store"):
                 assert self.backend.target.instruction_supported(step.name, qubits), step
 
     def _sample(self, program, index):

@@ -12,7 +12,7 @@ from qiskit_ibm_runtime import SamplerV2
 
 from qiskit_cremst import MitigatedEstimator
 from qiskit_cremst.exceptions import CircuitWarning
-from qiskit_cremst.execution.devices import abilities, device
+from qiskit_cremst.execution.devices import abilities
 from qiskit_cremst.execution.devices.abilities import Abilities, broadcast_cost
 from qiskit_cremst.execution.devices.device import Device
 from qiskit_cremst.execution.devices.options import is_client_side
@@ -138,7 +138,7 @@ def test_circuits_share_a_job_only_while_the_controllers_hold_them(monkeypatch):
     estimator = MitigatedEstimator(StandIn(MANILA).backend, default_shots=2000)
     assert estimator.preview([(steered(700), "IIIZI") for _ in "ab"]).jobs == 1
     assert estimator.preview([(steered(1300), "IIIZI") for _ in "ab"]).jobs == 2
-    monkeypatch.setattr(device, "IBM_INSTRUCTIONS", 1000)
+    monkeypatch.setattr(abilities, "_JOB_INSTRUCTIONS", 1000)
     circuit = QuantumCircuit(5)
     circuit.sx([0] * 200)
     work = Planning(backend := StandIn(MANILA).backend, circuit).preview()

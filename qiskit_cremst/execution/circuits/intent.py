@@ -18,10 +18,8 @@ _TRANSPILE_UNMEASURED = Remedy(
     "Transpile the circuit without its final measurements, or with a barrier before them.",
     "Pass the circuit as it was before, with --transpile, or transpile it without measurements.",
 )
-_APPLY_LAYOUT = Remedy(
-    "Use observable.apply_layout(circuit.layout).",
-    "Name physical qubits, or add --transpile.",
-)
+_APPLY_LAYOUT = Remedy("Use observable.apply_layout(circuit.layout).", "Name physical qubits.")
+_Histories = dict[int, dict[int, CircuitInstruction]]
 
 
 def warn_of_another_state(circuit: QuantumCircuit, letters: Mapping[int, Collection[str]]) -> None:
@@ -44,8 +42,7 @@ def warn_of_another_state(circuit: QuantumCircuit, letters: Mapping[int, Collect
     if not found:
         return
     histories = _histories(flat, asked)
-    bare = _bare_measurements(flat, found, histories) if _looks_transpiled(circuit) else set()
-    if exposed := sorted(bare & off_diagonal):
+    if exposed := sorted(_bare_measurements(flat, found, histories) & off_diagonal):
         fault = (
             f"The circuit seems to have been transpiled with final measurements on "
             f"{_listed(exposed)} and no barrier before them. By default the transpiler then "
@@ -65,41 +62,33 @@ def warn_of_another_state(circuit: QuantumCircuit, letters: Mapping[int, Collect
 def _ancillas_among(qubits: set[int], circuit: QuantumCircuit) -> list[int]:
     if circuit.layout is None:
         return []
-    outside = qubits.intersection(range(circuit.num_qubits))
-    outside -= set(circuit.layout.final_index_layout())
-    if not outside:
-        return []
+    outside = qubits - set(circuit.layout.final_index_layout())
     moved = circuit.layout.routing_permutation()
     # Gates on an ancilla that routing has not moved were added on purpose, after transpiling.
     return [
         qubit
-        for qubit, history in sorted(_histories(circuit, outside).items())
+        for qubit, history in _histories(circuit, outside).items()
         if moved[qubit] != qubit or all(step.name in WAITING for step in history.values())
     ]
-
-
-_Histories = dict[int, dict[int, CircuitInstruction]]
 
 
 def _histories(circuit: QuantumCircuit, qubits: set[int]) -> _Histories:
     """The steps on each of these qubits, by their places in the circuit."""
     steps: dict[Qubit, dict[int, CircuitInstruction]] = defaultdict(dict)
-    for index, step in enumerate(circuit.data):
+    for index, step in enumerate(circuit.data if qubits else ()):
         for wire in step.qubits:
             steps[wire][index] = step
     return {place: steps[wire] for place, wire in enumerate(circuit.qubits) if place in qubits}
 
 
-def _looks_transpiled(circuit: QuantumCircuit) -> bool:
-    """OpenQASM keeps no layout, which leaves a device's gates as the only sign."""
-    names = set(circuit.count_ops()).difference(WAITING)
-    return has_passed_transpiler(circuit) or {"rz", "sx"} <= names <= _DEVICE_STEPS
-
-
 def _bare_measurements(
     circuit: QuantumCircuit, found: list[Measurement], histories: _Histories
 ) -> set[int]:
-    """The qubits whose final ``measure`` comes straight after a gate."""
+    """The qubits whose final ``measure`` came straight after a gate, in the transpiler."""
+    # OpenQASM keeps no layout, which leaves a device's gates as the only sign of that.
+    names = set(circuit.count_ops()).difference(WAITING)
+    if not (has_passed_transpiler(circuit) or {"rz", "sx"} <= names <= _DEVICE_STEPS):
+        return set()
     # A delay shields the gate before it, unless scheduling has added it afterwards.
     padding = ("delay",) if is_scheduled(circuit) else ()
     bare = set()

@@ -1,6 +1,7 @@
 """A user's circuit: made ready for basis rotations and measurements at its end, and timed."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from qiskit import QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import CircuitInstruction, Clbit, Delay, ForLoopOp, Qubit
@@ -130,6 +131,12 @@ def _check_conditions(dag: DAGCircuit) -> None:
             )
 
 
+def in_place(circuit: QuantumCircuit) -> dict[str, Any]:
+    """The options of ``transpile`` that only translate, and move no qubit."""
+    layout = {"initial_layout": list(range(circuit.num_qubits)), "routing_method": "none"}
+    return {"optimization_level": 0, "seed_transpiler": 0, **layout}
+
+
 def _translated(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
     if target.num_qubits is not None and circuit.num_qubits > target.num_qubits:
         raise ValueError(
@@ -143,14 +150,7 @@ def _translated(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
     if check.property_set["all_gates_in_basis"]:
         return circuit
     try:
-        return transpile(
-            circuit,
-            target=target,
-            optimization_level=0,
-            initial_layout=list(range(circuit.num_qubits)),
-            routing_method="none",
-            seed_transpiler=0,
-        )
+        return transpile(circuit, target=target, **in_place(circuit))
     except TranspilerError as error:
         fault = (
             "The circuit cannot run on the device with each qubit where it is: it joins qubits "

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from importlib.metadata import version
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,10 @@ from qiskit.circuit.classical import expr
 from qiskit.transpiler import Target
 
 from ..circuits.measurements import clbits_in
+from .options import option
 
 # The instructions that a job may hold for each qubit, and what each step takes of them.
-IBM_INSTRUCTIONS = 26_800_000
+_JOB_INSTRUCTIONS = 26_800_000
 _INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "measure": 10, "reset": 17}
 _OTHER_INSTRUCTIONS, _INITIALISING = 5, 50
 # A job holds 2,400 broadcasts of one bit, or 300 of 60 bits.
@@ -35,10 +37,7 @@ class Abilities:
     """The control flow that a device runs. The default is all of it.
 
     Attributes:
-        conditions: ``if`` and ``else``.
-        switch: ``switch``.
-        for_loops: ``for``.
-        while_loops: ``while``.
+        conditions, switch, for_loops, while_loops: Those statements.
         nesting: Control flow inside control flow.
         conditional_measurements: A measurement or a reset inside control flow.
         store: ``store``, and so classical variables.
@@ -62,21 +61,22 @@ class Abilities:
     def of(cls, target: Target | None) -> Abilities:
         """What a target states."""
         names = "if_else", "switch_case", "for_loop", "while_loop"
-        conditions, switch, for_loops, while_loops = (target is None or n in target for n in names)
-        return cls(conditions, switch, for_loops, while_loops)
+        return cls(*(target is None or name in target for name in names))
 
     def on_ibm(self) -> Abilities:
         """What is left on a device of IBM's, whose target may promise more."""
         stores = tuple(map(int, version("qiskit-ibm-runtime").split(".")[:2])) >= (0, 47)
-        return replace(_ON_IBM, conditions=self.conditions, store=self.conditions and stores)
+        absent = "switch", "for_loops", "while_loops", "nesting", "conditional_measurements"
+        lacking = dict.fromkeys([*absent, "arithmetic"], False)
+        store = self.conditions and stores
+        return replace(self, **lacking, store=store, operand_bits=32, broadcasts=2400)
 
     def lacks(self, circuit: QuantumCircuit) -> str | None:
         """The first thing in a circuit without boxes that cannot run, and what to do instead."""
         if not (circuit.has_control_flow_op() or "store" in circuit.count_ops()):
             return None
-        for step, is_inner in _steps(circuit):
-            if lack := self._lack(step, is_inner):
-                return lack
+        if lack := next(filter(None, starmap(self._lack, _steps(circuit))), None):
+            return lack
         if (cost := broadcast_cost(circuit)) > self.broadcasts:
             return (
                 f"conditions that take {cost:,.0f} broadcasts of a new result, where a job holds "
@@ -106,7 +106,9 @@ class Abilities:
         if is_inner and step.is_control_flow() and not self.nesting:
             return "a nested condition. Join the two with expr.logic_and"
         for part in _operands(step):
-            if (bits := _width(part)) > self.operand_bits:
+            width = option(part, "type", "width") or 1
+            bits = len(part) if isinstance(part, ClassicalRegister) else width
+            if bits > self.operand_bits:
                 return (
                     f"an operand of {bits} bits, where {self.operand_bits} are the most. Split "
                     "the register, or test single bits"
@@ -114,18 +116,6 @@ class Abilities:
             if not self.arithmetic and isinstance(part, expr.Binary) and part.op.name in _SUMS:
                 return "arithmetic on measured bits. Use bitwise operators and comparisons"
         return None
-
-
-_ON_IBM = Abilities(
-    switch=False,
-    for_loops=False,
-    while_loops=False,
-    nesting=False,
-    conditional_measurements=False,
-    arithmetic=False,
-    operand_bits=32,
-    broadcasts=2400,
-)
 
 
 def broadcast_cost(circuit: QuantumCircuit) -> float:
@@ -143,21 +133,21 @@ def broadcast_cost(circuit: QuantumCircuit) -> float:
     return cost
 
 
-def instruction_bound(circuit: QuantumCircuit) -> int:
-    """The control instructions of the busiest qubit."""
+def instruction_share(circuit: QuantumCircuit) -> float:
+    """The part of a job's control instructions that the busiest qubit takes."""
     counts: Counter[object] = Counter()
     for step, _ in _steps(circuit):
         for qubit in step.qubits:
             counts[qubit] += _INSTRUCTIONS.get(step.name, _OTHER_INSTRUCTIONS)
-    return _INITIALISING + max(counts.values(), default=0)
+    return (_INITIALISING + max(counts.values(), default=0)) / _JOB_INSTRUCTIONS
 
 
-def rzz_out_of_range(
+def beyond_ibm(
     circuit: QuantumCircuit, parameters: Sequence[Parameter], values: np.ndarray
 ) -> str | None:
-    """As `Abilities.lacks`, for an ``rzz`` outside 0 to π/2 at any row of values."""
-    if "rzz" not in circuit.count_ops() and not circuit.has_control_flow_op():
-        return None
+    """As `Abilities.lacks`, for too many steps, and for an ``rzz`` at any row of values."""
+    if instruction_share(circuit) > 1:
+        return f"over {_JOB_INSTRUCTIONS:,} control instructions on a qubit. Shorten the circuit"
     column = {parameter: place for place, parameter in enumerate(parameters)}
     for angle in {step.params[0] for step, _ in _steps(circuit) if step.name == "rzz"}:
         taken = [angle]
@@ -194,9 +184,3 @@ def _operands(step: CircuitInstruction) -> Iterator[Any]:
             yield part[0] if isinstance(part, tuple) else part
         if isinstance(part, expr.Expr):
             parts += [getattr(part, f, None) for f in ("operand", "left", "right", "target")]
-
-
-def _width(part: Any) -> int:
-    if isinstance(part, expr.Expr):
-        return getattr(part.type, "width", 1)
-    return len(part) if isinstance(part, ClassicalRegister) else 1

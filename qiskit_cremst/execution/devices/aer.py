@@ -111,12 +111,13 @@ def active_qubits(circuit: QuantumCircuit) -> list[int]:
     return [index for index, qubit in enumerate(circuit.qubits) if qubit in used]
 
 
-def run_options(circuits: Sequence[QuantumCircuit], backend: Any) -> dict[str, Any]:
+def run_options(pubs: Sequence[Pub], backend: Any) -> dict[str, Any]:
     """Options that leave the outcomes' distribution as it is, but make a large device feasible."""
     # A subclass may add channels of its own, some of which matrix product states get wrong.
     if not runs_on_aer(backend) or not has_stock_run(backend):
         return {}
     options: dict[str, Any] = {}
+    circuits = [circuit for circuit, _, _ in pubs]
     noise = backend.options.noise_model
     if noise is not None and len(noise.noise_qubits) > SMALL_DEVICE_QUBITS:
         options["noise_model"] = noise_on(noise, {q for c in circuits for q in active_qubits(c)})
@@ -213,38 +214,31 @@ class BackendRunner(Runner):
         return SEED_SPACING if runs_on_aer(self.backend) else math.inf
 
     def _submit(self, pubs: list[Pub], seed: int) -> Any:
-        options = _run_options(pubs, self.backend)
+        options = run_options(pubs, self.backend)
         if hasattr(self.backend.options, "seed_simulator"):
             options["seed_simulator"] = seed
         return self.backend.run([circuit for circuit, _, _ in pubs], shots=pubs[0][2], **options)
 
 
-class AerSamplerRunner(BackendRunner):
-    """Runs pubs on Aer's ``SamplerV2``."""
+class WrapperRunner(BackendRunner):
+    """Runs pubs on a ``BackendSamplerV2`` or on Aer's ``SamplerV2``."""
 
     def _seeds(self) -> list[Any]:
-        in_options = self.sampler.options.run_options.get("seed_simulator")
-        return [self.sampler.seed, in_options, *super()._seeds()]
+        sampler = self.sampler
+        if isinstance(sampler, BackendSamplerV2):
+            return [sampler.options.seed_simulator, *super()._seeds()]
+        return [sampler.seed, sampler.options.run_options.get("seed_simulator"), *super()._seeds()]
 
     def _submit(self, pubs: list[Pub], seed: int) -> Any:
-        sampler, options = self.sampler, _run_options(pubs, self.backend)
+        sampler, options = self.sampler, run_options(pubs, self.backend)
         if self.seeds or options:
-            sampler = _with_run_options(sampler, options)
-            sampler._seed = seed
-        return sampler.run(pubs)
-
-
-class BackendSamplerRunner(BackendRunner):
-    """Runs pubs on a ``BackendSamplerV2``."""
-
-    def _seeds(self) -> list[Any]:
-        return [self.sampler.options.seed_simulator, *super()._seeds()]
-
-    def _submit(self, pubs: list[Pub], seed: int) -> Any:
-        sampler, options = self.sampler, _run_options(pubs, self.backend)
-        if self.seeds or options:
-            sampler = _with_run_options(sampler, options)
-            sampler.options.seed_simulator = seed
+            sampler = copy.copy(sampler)
+            sampler._options = copy.copy(sampler.options)
+            sampler.options.run_options = {**options, **(sampler.options.run_options or {})}
+            if isinstance(sampler, BackendSamplerV2):
+                sampler.options.seed_simulator = seed
+            else:
+                sampler._seed = seed
         return sampler.run(pubs)
 
 
@@ -279,7 +273,7 @@ class LocalRuntimeRunner(BackendRunner):
         if (large or (self.seeds and self._client_side)) and runs_on_aer(self.backend):
             simulator = copy.copy(self._simulator)
             simulator._options = copy.copy(simulator.options)
-            simulator.options.update_options(**_run_options(pubs, simulator))
+            simulator.options.update_options(**run_options(pubs, simulator))
             sampler._backend = simulator
         return outside_sessions(sampler.run, pubs)
 
@@ -301,24 +295,11 @@ def choose_runner(sampler: Any, backend: Any) -> Runner:
         return BackendRunner(sampler, backend)
     if isinstance(sampler, StatevectorSampler):
         return StatevectorRunner(sampler, backend)
-    if isinstance(sampler, BackendSamplerV2):
-        return BackendSamplerRunner(sampler, backend)
-    if derives_from(sampler, "qiskit_aer"):
-        return AerSamplerRunner(sampler, backend)
+    if isinstance(sampler, BackendSamplerV2) or derives_from(sampler, "qiskit_aer"):
+        return WrapperRunner(sampler, backend)
     if derives_from(sampler, "qiskit_ibm_runtime"):
         return LocalRuntimeRunner(sampler, backend)
     return Runner(sampler, backend)
-
-
-def _run_options(pubs: list[Pub], backend: Any) -> dict[str, Any]:
-    return run_options([circuit for circuit, _, _ in pubs], backend)
-
-
-def _with_run_options(sampler: Any, options: dict[str, Any]) -> Any:
-    twin = copy.copy(sampler)
-    twin._options = copy.copy(sampler.options)
-    twin.options.run_options = {**options, **(sampler.options.run_options or {})}
-    return twin
 
 
 def _without_idle_qubits(circuit: QuantumCircuit) -> QuantumCircuit:

@@ -16,28 +16,12 @@ from qiskit.transpiler import Target
 from ...arguments import Seed, check_qubits
 from ...exceptions import CircuitWarning, warn
 from ..circuits.rotations import check_target_qubits
+from ..circuits.user_circuit import in_place
 from ..jobs.splitting import MAX_EXECUTIONS, JobLimits
-from . import aer
-from .abilities import (
-    IBM_INSTRUCTIONS,
-    Abilities,
-    broadcast_cost,
-    instruction_bound,
-    rzz_out_of_range,
-)
+from . import abilities, aer, options
+from .abilities import Abilities
 from .aer import Pub
-from .options import (
-    JOB_SECONDS,
-    check_automatic_twirling,
-    check_circuit_options,
-    check_options,
-    configured,
-    derives_from,
-    execution_option,
-    option,
-    randomisations,
-    time_limit,
-)
+from .options import JOB_SECONDS, configured, derives_from, execution_option, option
 from .service import Service
 
 # Simulators hold a string for every shot of a job, and a killed process loses the job in hand.
@@ -88,7 +72,8 @@ class Device:
         self.service = Service.of(sampler, backend)
         self._default_rep_delay = configured(backend, "default_rep_delay")
         self._is_ibm = any(derives_from(part, "qiskit_ibm_runtime") for part in (sampler, backend))
-        self.other_provider = not self._is_ibm and is_other_provider(backend)
+        is_stock = backend is None or aer.is_aer_simulator(backend) or aer.has_stock_run(backend)
+        self.other_provider = not (self._is_ibm or is_stock)
         self._has_ibm_rules = derives_from(backend, "qiskit_ibm_runtime")
         stated = Abilities.of(self.target)
         self.abilities = stated.on_ibm() if self._has_ibm_rules else stated
@@ -155,7 +140,7 @@ class Device:
             # A backend's run takes one number of shots.
             hardware = replace(self._published, equal_shots=True, repeat_circuits=True)
             return self.run_limits if self._is_simulated else hardware
-        seconds = _FILL * (min(time_limit(self.sampler), _IBM_JOB_SECONDS) - JOB_SECONDS)
+        seconds = _FILL * (min(options.time_limit(self.sampler), _IBM_JOB_SECONDS) - JOB_SECONDS)
         in_time = int(seconds / self.seconds_per_shot) if self.seconds_per_shot else None
         gates = () if self.target is None else self.target.operation_names
         # IBM no longer enforces the max_shots that its backends publish.
@@ -194,9 +179,9 @@ class Device:
         Args:
             as_given: Whether other code submits the jobs, so that no option can be adjusted.
         """
-        check_options(self.sampler, self.backend)
+        options.check_options(self.sampler, self.backend)
         if as_given:
-            check_automatic_twirling(self.sampler)
+            options.check_automatic_twirling(self.sampler)
 
     def check_circuit(
         self, circuit: QuantumCircuit, parameters: Sequence[Parameter], values: np.ndarray
@@ -205,12 +190,10 @@ class Device:
 
         What only a fake device can run gets a warning, since nothing is paid there.
         """
-        check_circuit_options(self.sampler, circuit)
+        options.check_circuit_options(self.sampler, circuit)
         if not self._has_ibm_rules:
             return
-        lack = self.abilities.lacks(circuit) or rzz_out_of_range(circuit, parameters, values)
-        if not lack and instruction_bound(circuit) > IBM_INSTRUCTIONS:
-            lack = f"over {IBM_INSTRUCTIONS:,} control instructions on a qubit. Shorten the circuit"
+        lack = self.abilities.lacks(circuit) or abilities.beyond_ibm(circuit, parameters, values)
         if lack and self.remote:
             raise ValueError(f"{self.name} cannot run {lack}.")
         if lack:
@@ -220,16 +203,27 @@ class Device:
         """The parts of the controllers' memory that a circuit takes: once, and for each pub."""
         if not self._has_ibm_rules:
             return 0.0, 0.0
-        once = broadcast_cost(circuit) / self.abilities.broadcasts
-        return once, instruction_bound(circuit) / IBM_INSTRUCTIONS
+        once = abilities.broadcast_cost(circuit) / self.abilities.broadcasts
+        return once, abilities.instruction_share(circuit)
 
     def shots_taken(self, shots: int) -> int:
         """What a pub of these shots is charged for. Gate twirling may round them up."""
-        return math.prod(randomisations(self.sampler, shots))
+        return math.prod(options.randomisations(self.sampler, shots))
 
     def through_plugins(self, circuits: list[QuantumCircuit]) -> list[QuantumCircuit]:
-        """Finished circuits, after the transpiler plugins of a provider other than IBM."""
-        return through_plugins(circuits, self.backend) if self.other_provider else circuits
+        """Finished circuits, after the transpiler plugins of a provider other than IBM.
+
+        These enforce what a target cannot state, such as AQT's range of angles and IQM's moves to
+        a resonator. No qubit changes its place.
+        """
+        backend = self.backend
+        if not (self.other_provider and any(hasattr(type(backend), h) for h in _PLUGIN_HOOKS)):
+            return circuits
+        # Only the plugins themselves add wires beyond the target, and they take no such circuit.
+        width = backend.target.num_qubits
+        return [
+            c if c.num_qubits > width else transpile(c, backend, **in_place(c)) for c in circuits
+        ]
 
     def start_run(self, content: int) -> list[int]:
         """Entropy for a new run: reproducible if the device is seeded, and new on every call.
@@ -274,33 +268,3 @@ def _highest_valid_shots(backend: Any) -> Any:
 
 def _least(*limits: Any) -> int | None:
     return min((int(n) for n in limits if isinstance(n, int | np.integer) and n > 0), default=None)
-
-
-def is_other_provider(backend: Any) -> bool:
-    """Whether a backend runs circuits by code that is neither Qiskit's, Aer's nor IBM's."""
-    return not (backend is None or aer.is_aer_simulator(backend) or aer.has_stock_run(backend))
-
-
-def through_plugins(circuits: list[QuantumCircuit], backend: Any) -> list[QuantumCircuit]:
-    """The circuits after the transpiler plugins of another provider's backend, if it has any.
-
-    These enforce what a target cannot state, such as AQT's range of angles and IQM's moves to a
-    resonator. No qubit changes its place.
-    """
-    if not any(hasattr(type(backend), hook) for hook in _PLUGIN_HOOKS):
-        return circuits
-    return [_through_plugins(circuit, backend) for circuit in circuits]
-
-
-def _through_plugins(circuit: QuantumCircuit, backend: Any) -> QuantumCircuit:
-    # Only the plugins themselves add wires beyond the target, and they take no such circuit.
-    if circuit.num_qubits > backend.target.num_qubits:
-        return circuit
-    return transpile(
-        circuit,
-        backend,
-        optimization_level=0,
-        initial_layout=list(range(circuit.num_qubits)),
-        routing_method="none",
-        seed_transpiler=0,
-    )

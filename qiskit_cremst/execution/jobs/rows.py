@@ -142,6 +142,8 @@ class _Family:
         is_free = device.limits.templates and circuit.num_parameters
         self._sent = rotations.body(self._circuit) if is_free else self._body(0)
         device.check_circuit(self._sent, circuit.parameters, values)
+        if device.other_provider:
+            device.through_plugins(list(self.circuits([0], [""])))
         self.source = BitSource.of(self._sent, [circuit.clbits[k] for k in kept_clbits])
 
     def circuits(self, places: Sequence[int], labels: Sequence[str]) -> Iterator[QuantumCircuit]:
