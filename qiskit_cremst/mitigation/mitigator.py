@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable
 
@@ -14,7 +15,8 @@ from ..calibration.result import Calibration
 from ..limits import MAX_OBSERVABLES, MAX_SHOTS
 from ..model import ReadoutModel
 from .data import Measurements, PauliData, check_layout, measurements_of
-from .estimates import Correlations, Estimates
+from .estimates import Correlations, Estimates, estimates_of
+from .methods.interface import Estimation
 from .methods.table import METHODS
 from .observables import Observables, Sums, pair_terms
 from .plan import Plan
@@ -87,7 +89,7 @@ class Mitigator:
         Raises:
             MissingSettingError: The data lack a basis that an observable needs.
         """
-        return self._estimate(data, Sums.parse(observables, self._tiling))
+        return estimates_of(self._estimate(data, Sums.parse(observables, self._tiling)))
 
     def plan_correlations(
         self,
@@ -100,7 +102,12 @@ class Mitigator:
         return self._plan(self._pair_sums(qubits, paulis)[1], shots)
 
     def correlations(
-        self, data: PauliData, qubits: Iterable[int] | None = None, *, paulis: str = "XYZ"
+        self,
+        data: PauliData,
+        qubits: Iterable[int] | None = None,
+        *,
+        paulis: str = "XYZ",
+        connected: bool = False,
     ) -> Correlations:
         """The whole two-point correlation matrix.
 
@@ -108,8 +115,9 @@ class Mitigator:
             data: Measurements, such as those of `plan_correlations`.
             qubits: The physical qubits. The default is all that are calibrated.
             paulis: The letters to correlate. ``"Z"`` gives ZZ; ``"XYZ"`` gives all nine matrices.
+            connected: Whether to give ⟨AB⟩ - ⟨A⟩⟨B⟩, and the one-qubit values.
         """
-        qubits, sums = self._pair_sums(qubits, paulis)
+        qubits, sums = self._pair_sums(qubits, paulis, connected)
         return Correlations(qubits, paulis.upper(), self._estimate(data, sums))
 
     def state(self, data: PauliData, qubits: Iterable[int]) -> DensityMatrix:
@@ -125,11 +133,10 @@ class Mitigator:
     def _plan(self, sums: Sums, shots: int) -> Plan:
         return Plan.of(self._method, sums, check_count(shots, "shots", most=MAX_SHOTS))
 
-    def _estimate(self, data: PauliData, sums: Sums) -> Estimates:
+    def _estimate(self, data: PauliData, sums: Sums) -> Estimation:
         measurements = self._checked(data)
         check_layout(sums.widths, measurements.source.unmapped_width)
-        found = self._method.estimate(measurements, sums)
-        return Estimates(found.values, found.variances, found.diagnostics)
+        return self._method.estimate(measurements, sums)
 
     def _checked(self, data: PauliData) -> Measurements:
         measurements = measurements_of(data)
@@ -137,7 +144,9 @@ class Mitigator:
         warn_if_foreign(self._tiling.record, source.backend_name, source.rep_delay)
         return measurements
 
-    def _pair_sums(self, qubits: Iterable[int] | None, paulis: str) -> tuple[tuple[int, ...], Sums]:
+    def _pair_sums(
+        self, qubits: Iterable[int] | None, paulis: str, means: bool = False
+    ) -> tuple[tuple[int, ...], Sums]:
         qubits = self._tiling.qubits if qubits is None else check_qubits(qubits)
         letters = paulis.upper()
         if not letters or not set(letters) <= set("XYZ") or len(set(letters)) < len(letters):
@@ -149,4 +158,6 @@ class Mitigator:
                 f"These are {count:,} correlators, past the limit of {MAX_OBSERVABLES:,} "
                 "observables. Name fewer qubits or paulis."
             )
-        return qubits, Sums.of(([term] for term in pair_terms(qubits, letters)), self._tiling)
+        singles = [(letter, (qubit,), 1.0) for qubit in qubits for letter in letters if means]
+        terms = itertools.chain(pair_terms(qubits, letters), singles)
+        return qubits, Sums.of(([term] for term in terms), self._tiling)

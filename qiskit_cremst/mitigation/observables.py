@@ -17,6 +17,7 @@ from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliO
 
 from ..arguments import at_most
 from ..core.local_operators import PROJECTOR_LETTERS, Term
+from ..core.sparse import sparse
 from ..limits import MAX_OBSERVABLES
 from .tiling import Tiling
 
@@ -90,6 +91,12 @@ class Sums:
         """Each observable's variance from the variances of independent terms."""
         row, term, coefficient = self._entries
         return np.bincount(row, coefficient**2 * per_term[term], len(self.rows)).astype(float)
+
+    @cached_property
+    def matrix(self) -> Any:
+        """The coefficients, as sparse ``[observable, term]``."""
+        row, term, coefficient = self._entries
+        return sparse(coefficient, row, term, (len(self.rows), len(self.terms)))
 
     @cached_property
     def importance(self) -> np.ndarray:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -40,6 +41,18 @@ class Estimation(ABC):
         """``[observable]``."""
         return self.variance_parts().sum(axis=0)
 
+    def variances_of(self, weights: Any) -> np.ndarray:
+        """The variances of the combinations ``weights[combination, observable] @ values``.
+
+        They hold all that `variances` holds. ``weights`` is a real ``csr_array``, which has no
+        entry for an observable that is NaN.
+        """
+        raise NotImplementedError("This method gives no joint errors. Use another one.")
+
+    def covariance(self) -> np.ndarray:
+        """``[observable, observable]``, with `variances` on its diagonal. NaN ones may hold any."""
+        raise NotImplementedError("This method gives no covariance. Use another one.")
+
 
 @dataclass
 class Method(ABC):
@@ -48,6 +61,8 @@ class Method(ABC):
     Attributes:
         needs_references: Whether its designs have reference circuits, which replace a calibration.
         couplings: The pairs of physical qubits that are neighbours, where the device is known.
+        best_effort: Whether a term that lacks some settings gets a wider error bar and a warning,
+            and no error.
     """
 
     name: ClassVar[str]
@@ -57,6 +72,7 @@ class Method(ABC):
     seed: int = 0
     progress: bool = True
     couplings: tuple[tuple[int, int], ...] = ()
+    best_effort: bool = False
 
     def __post_init__(self) -> None:  # noqa: B027
         """Check the options, and set up caches."""
@@ -76,6 +92,16 @@ class Method(ABC):
     @abstractmethod
     def state(self, data: Measurements, qubits: tuple[int, ...]) -> np.ndarray:
         """A physical density matrix, with ``qubits[0]`` least significant."""
+
+    def unbiased(self, data: Measurements, sums: Sums) -> Estimation:
+        """`estimate`, or an unbiased stand-in for a method that is not."""
+        return self.estimate(data, sums)
+
+    def joined(self, estimations: Sequence[Estimation]) -> Estimation:
+        """The observables of several data sets, which share a calibration or references, in turn."""
+        if len(estimations) > 1:
+            raise NotImplementedError(f"The {self.name} method cannot join data sets.")
+        return estimations[0]
 
     def shared_among(self, data_sets: int) -> Method:
         """This method, designing for so many data sets that pool their reference circuits."""
