@@ -21,6 +21,7 @@ from .mitigation.distributions.report import FitReport
 from .mitigation.estimates import Correlations, Estimates
 from .mitigation.mitigator import Mitigator
 from .mitigation.plan import Plan
+from .mitigation.state_estimate import StateEstimate
 from .model import ReadoutModel
 from .primitives.estimator import MitigatedEstimator
 from .primitives.sampler import MitigatedSampler
@@ -53,6 +54,7 @@ __all__ = [
     "ReadoutModel",
     "RepeatedReadout",
     "RepeatedReadoutAnalysis",
+    "StateEstimate",
     "Workload",
     "__version__",
     "calibrate",

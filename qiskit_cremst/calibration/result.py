@@ -196,7 +196,7 @@ class Calibration:
     def classical(self) -> Calibration:
         """This calibration without its coherent errors, which are then left uncorrected.
 
-        Z observables need only Z counts with it, and error bars keep the rest of its uncertainty.
+        Z observables need only Z counts with it, and error bars allow for what it leaves out.
         """
         pairs = zip(self._record.uncertainties, self.model.classical().povms, strict=True)
         return Calibration(self._record.with_detectors([fit.classical(m) for fit, m in pairs]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
@@ -39,31 +40,35 @@ def cut_variances(tiling: Tiling, sums: Sums, term_values: np.ndarray | None = N
         term_values: ``[term]``, the estimates. Without them, or where one is NaN, a term is taken
             at the edge of its range, and such terms' errors are taken to add up.
     """
-    variances = np.zeros(len(sums.rows))
+    matrices = cut_loadings(tiling, sums, sums.matrix, term_values)
+    return sum((matrix.power(2).sum(axis=1) for matrix in matrices), np.zeros(len(sums.rows)))
+
+
+def cut_loadings(
+    tiling: Tiling, sums: Sums, weights: Any, term_values: np.ndarray | None
+) -> list[Any]:
+    """The three parts of `cut_variances` for ``weights[combination, term]``, before squaring.
+
+    Their columns are the qubits, all links at once, and the terms. Without a cut there are none.
+    """
     if tiling.record is None or not sums.terms:
-        return variances
+        return []
     leftover = _Leftover.of(tiling.record)
     if not leftover.shifts.any() and not len(leftover.covariances):
-        return variances
+        return []
 
     support, reach = _supports(tiling, sums)
     values = np.full(len(reach), np.nan) if term_values is None else np.clip(term_values, -1, 1)
-    entries = [(row, *entry) for row, terms in enumerate(sums.rows) for entry in terms]
-    rows, places, coefficients = map(np.array, zip(*entries, strict=True))
     known = ~np.isnan(values)
-    weighted = scipy.sparse.csr_array(
-        (
-            np.where(known[places], coefficients * values[places], np.abs(coefficients)),
-            (rows, places),
-        ),
-        shape=(len(sums.rows), len(sums.terms)),
-    )
+    weighted = (weights * np.nan_to_num(values) + abs(weights) * ~known).tocsr()
     both_ends = support[:, leftover.ends[:, 0]] * support[:, leftover.ends[:, 1]]
-    variances += (weighted @ support) ** 2 @ leftover.shifts**2
-    variances += (weighted @ (both_ends @ leftover.covariances)) ** 2
     spread = np.where(known, np.maximum(reach**2 - values**2, 0), 0)
     squares = support @ leftover.shifts**2 + both_ends @ leftover.covariances**2
-    return variances + sums.combine_squares(spread * squares)
+    return [
+        (weighted @ support) * leftover.shifts,
+        weighted @ scipy.sparse.csr_array((both_ends @ leftover.covariances)[:, None]),
+        weights * np.sqrt(spread * squares),
+    ]
 
 
 @dataclass(frozen=True)

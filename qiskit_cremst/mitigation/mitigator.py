@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from qiskit.quantum_info import DensityMatrix
+from qiskit.transpiler import CouplingMap
 
 from ..arguments import Seed, check_choice, check_count, check_qubits
 from ..calibration.drift.check import warn_if_foreign
@@ -20,6 +21,7 @@ from .methods.interface import Estimation
 from .methods.table import METHODS
 from .observables import Observables, Sums, pair_terms
 from .plan import Plan
+from .state_estimate import StateEstimate, all_paulis
 from .tiling import Tiling
 
 DEFAULT_SHOTS = 100_000
@@ -42,6 +44,8 @@ class Mitigator:
             likelihood and Bayesian methods.
         seed: For the Markov chains and for resampled error bars. Plans do not depend on it.
         progress: Whether long work shows a bar.
+        coupling_map: The device's, or its pairs of physical qubits. The symmetrized method then
+            plans its frames to cancel the crosstalk between those neighbours first.
 
     >>> model = ReadoutModel.from_assignment_matrices([[[0.9, 0.2], [0.1, 0.8]]])
     >>> data = PauliData.from_counts(["Z"], [{"0": 550, "1": 450}])
@@ -57,11 +61,19 @@ class Mitigator:
         assume_product: bool = False,
         seed: Seed = 0,
         progress: bool = True,
+        coupling_map: CouplingMap | Iterable[Sequence[int]] | None = None,
     ) -> None:
         kind = METHODS[check_choice(method, "method", METHODS)]
         self._tiling = Tiling(calibration)
         entropy = int(np.random.default_rng(seed).integers(2**63))
-        self._method = kind(self._tiling, assume_product, entropy, progress)
+        self._method = kind(
+            self._tiling,
+            assume_product,
+            entropy,
+            progress,
+            _couplings(coupling_map),
+            best_effort=True,
+        )
 
     @property
     def model(self) -> ReadoutModel:
@@ -87,7 +99,9 @@ class Mitigator:
         """One mitigated value for each observable. The data need not come from a plan.
 
         Raises:
-            MissingSettingError: The data lack a basis that an observable needs.
+            MissingSettingError: The data lack an observable's own basis. If they lack only the
+                further ones that coherent errors call for, its error bar grows, and a
+                `BiasWarning` says so.
         """
         return estimates_of(self._estimate(data, Sums.parse(observables, self._tiling)))
 
@@ -130,6 +144,16 @@ class Mitigator:
         """
         return DensityMatrix(self._method.state(self._checked(data), check_qubits(qubits)))
 
+    def state_estimate(self, data: PauliData, qubits: Iterable[int]) -> StateEstimate:
+        """The state of up to 6 physical qubits, with error bars for any function of it.
+
+        It rests on the unbiased values of all their Paulis, which the likelihood and Bayesian
+        methods take from the linear one. The data must determine it, as for `state`.
+        """
+        qubits = check_qubits(qubits)
+        sums = Sums.of(([term] for term in all_paulis(qubits)), self._tiling)
+        return StateEstimate(qubits, self._method.unbiased(self._checked(data), sums))
+
     def _plan(self, sums: Sums, shots: int) -> Plan:
         return Plan.of(self._method, sums, check_count(shots, "shots", most=MAX_SHOTS))
 
@@ -161,3 +185,12 @@ class Mitigator:
         singles = [(letter, (qubit,), 1.0) for qubit in qubits for letter in letters if means]
         terms = itertools.chain(pair_terms(qubits, letters), singles)
         return qubits, Sums.of(([term] for term in terms), self._tiling)
+
+
+def _couplings(pairs: CouplingMap | Iterable[Sequence[int]] | None) -> tuple[tuple[int, int], ...]:
+    checked = [
+        check_qubits(pair, "A pair of coupling_map") for pair in (() if pairs is None else pairs)
+    ]
+    if any(len(pair) != 2 for pair in checked):
+        raise ValueError("coupling_map must hold pairs of qubits. Pass backend.coupling_map.")
+    return tuple(sorted((pair[0], pair[1]) for pair in checked))

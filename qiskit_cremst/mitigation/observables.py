@@ -105,11 +105,15 @@ class Sums:
         return np.sqrt(np.bincount(term, coefficient**2, len(self.terms)))
 
     @cached_property
+    def least(self) -> np.ndarray:
+        """Each term's least eigenvalue: 0 for a projector, and otherwise -1."""
+        return np.array([-any(set(part) & set("XYZ") for _, part in term) for term in self.terms])
+
+    @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Values that no state can fall below, and rise above."""
         row, term, coefficient = self._entries
-        least = np.array([-any(set(part) & set("XYZ") for _, part in term) for term in self.terms])
-        ends = np.sort([coefficient * least[term], coefficient], axis=0)
+        ends = np.sort([coefficient * self.least[term], coefficient], axis=0)
         low, high = (np.bincount(row, end, len(self.rows)) + self.constants for end in ends)
         return low, high
 

@@ -62,10 +62,12 @@ class DetectorUncertainty:
         return self.counts.sum(axis=1)
 
     def classical(self, povm: np.ndarray) -> DetectorUncertainty:
-        """The uncertainty of the fit's diagonal, ``povm``, with no allowance for the rest."""
+        """The uncertainty of the fit's diagonal, ``povm``, with an allowance for the rest."""
         diagonal = components_within(np.zeros(self.preparations.shape[1], bool))
-        prior = np.where(diagonal, self.prior, 0)
-        return replace(self, povm=povm, prior=prior, omitted=np.zeros_like(prior))
+        fitted = np.linalg.solve(self._expansion.T, to_pauli(self.povm).T / len(povm)).T
+        # The allowance is independent between outcomes, but what is left out adds up over them.
+        omitted = np.where(diagonal, 0, self.omitted + len(povm) * fitted**2)
+        return replace(self, povm=povm, prior=np.where(diagonal, self.prior, 0), omitted=omitted)
 
     @cached_property
     def noise_floor(self) -> np.ndarray:

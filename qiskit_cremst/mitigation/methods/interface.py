@@ -98,7 +98,7 @@ class Method(ABC):
         return self.estimate(data, sums)
 
     def joined(self, estimations: Sequence[Estimation]) -> Estimation:
-        """The observables of several data sets, which share a calibration or references, in turn."""
+        """The observables of data sets that share a calibration or references, in turn."""
         if len(estimations) > 1:
             raise NotImplementedError(f"The {self.name} method cannot join data sets.")
         return estimations[0]

@@ -21,5 +21,5 @@ A *direct* cluster is classical, and its dual needs only the operator's natural 
 are *general*, and their duals spread over several settings.
 
 Designs are made in `method` and `sparse_dual`; duals in `cluster_view`, `term_dual` and `coverage`;
-values and variances in `estimation` and `pair_products`.
+values and variances in `estimation`, `sums` and `pair_products`.
 """

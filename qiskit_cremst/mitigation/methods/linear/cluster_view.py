@@ -23,6 +23,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -226,6 +227,14 @@ class Factor:
             return max(float((by_setting @ (prior * coherent)).max()), 0)
         left_open = self.view.state_covariance(self.shots).diagonal() ** 2 / prior
         return max(float(np.sum(by_setting * left_open[self.view.rotations[0]])), 0)
+
+
+class Use(NamedTuple):
+    """A factor, the ``places`` of some terms that hold it, and what its dual multiplies in each."""
+
+    factor: Factor
+    places: np.ndarray
+    frequencies: np.ndarray
 
 
 def room_for_unmeasured(value: np.ndarray | float, other_weight: np.ndarray | int) -> np.ndarray:

@@ -22,6 +22,8 @@ from .term_dual import MANY_CLUSTERS, Strata, TermDual, fit_term_dual
 # Settings may be lacking if their likely bias is below the shot noise; it then goes into the error
 # bar. A bias of 0.001 always passes, and one of a quarter of a Pauli's range never does.
 _TAIL_BOUNDS = (1e-3, 0.25)
+# Past half a Pauli's size, a value would say nothing, even with a warning.
+_LARGEST_TAIL = 0.5
 # A plan that lists its settings leaves 0.4 of that. A larger tail is the sign of a sampled one.
 _TAIL_WORTH_SAMPLING = 0.5
 # A plan gives its groups' bases the most shots, so the anchor is among the first few strata.
@@ -37,11 +39,21 @@ class Coverage:
         qubits: The measured qubits.
         codes: ``[circuit, qubit]``, the bases.
         shots: ``[circuit]``.
+        best_effort: Whether to take a dual whose likely bias is above the noise.
+
+    Attributes:
+        partial: The terms that have got such a dual.
     """
 
     def __init__(
-        self, tiling: Tiling, qubits: tuple[int, ...], codes: np.ndarray, shots: np.ndarray
+        self,
+        tiling: Tiling,
+        qubits: tuple[int, ...],
+        codes: np.ndarray,
+        shots: np.ndarray,
+        best_effort: bool = False,
     ) -> None:
+        self._best_effort, self.partial = best_effort, set[Term]()
         self.tiling, self.codes, self.shots = tiling, codes, shots.astype(float)
         self._column = {qubit: place for place, qubit in enumerate(qubits)}
         self._views: Cache[ClusterView] = Cache(len(tiling.clusters))
@@ -53,9 +65,15 @@ class Coverage:
         response, codes = self.tiling.responses[index], self.codes
         return self._views.get(index, lambda: ClusterView(response, codes[:, self.columns(index)]))
 
-    def dual(self, term: Term) -> TermDual:
-        """A term's linear estimator. Raises `MissingSettingError` if there is none."""
-        return self._duals.get(term, lambda: self._find_dual(term))
+    def dual(self, term: Term, *, exactly: bool = False) -> TermDual:
+        """A term's linear estimator. Raises `MissingSettingError` if there is none.
+
+        One that is `partial` counts as none if it is asked for ``exactly``.
+        """
+        dual = self._duals.get(term, lambda: self._find_dual(term))
+        if exactly and term in self.partial:
+            raise MissingSettingError(self._explain_lack(term, self._strata(term)))
+        return dual
 
     def columns(self, index: int) -> list[int]:
         """Where a cluster's qubits stand in the data."""
@@ -109,8 +127,11 @@ class Coverage:
     def _hidden_share(self, part: Part) -> float:
         return self._hidden.get(part, lambda: self.view(part[0]).hidden_share(part[1]))
 
+    def _strata(self, term: Term) -> Strata:
+        return Strata([(self.view(index), letters) for index, letters in term], self.shots)
+
     def _find_dual(self, term: Term) -> TermDual:
-        strata = Strata([(self.view(index), letters) for index, letters in term], self.shots)
+        strata = self._strata(term)
         fitted = fit_term_dual(strata)
         long = len(strata.views) >= MANY_CLUSTERS and len(strata.shots)
         may_be_sampled = long and not _is_close(fitted, _TAIL_WORTH_SAMPLING)
@@ -120,6 +141,9 @@ class Coverage:
         for dual in itertools.chain([fitted], self._planned_duals(term, strata)):
             if dual is not None and _is_close(dual, 1.0):
                 return dual
+        if self._best_effort and fitted and fitted.tail <= _LARGEST_TAIL and strata.natural.any():
+            self.partial.add(term)
+            return fitted
         raise MissingSettingError(self._explain_lack(term, strata))
 
     def _planned_duals(self, term: Term, strata: Strata) -> Iterator[TermDual | None]:

@@ -29,10 +29,9 @@ from ...tiling import Tiling
 from ..balanced_design import balanced_bases
 from ..budget import LEAST_SHOTS, all_z, check_size, evenly, whole_shots
 from ..interface import Design, Estimation
-from ..model_based import ModelBased, visible_terms, without_references
-from ..physical_range import warn_if_unphysical
+from ..model_based import ModelBased, without_references
 from ..states.method import Likelihood
-from .estimation import LinearEstimation
+from .estimation import linear_estimation
 from .sparse_dual import LEAST_SAMPLE, SettingSample, SparseDual, sparse_dual
 from .term_dual import MANY_CLUSTERS
 
@@ -40,10 +39,6 @@ from .term_dual import MANY_CLUSTERS
 _MOST_NEEDS = 100_000
 # A balanced design has a few times 3^10 = 59,049 circuits here, which is the limit on circuits.
 _WIDEST_BALANCED_TERM = 10
-_WRONG_MODEL = (
-    "The calibration may also be stale, or may leave out crosstalk or coherent errors: read its "
-    "warnings, and check it against the device."
-)
 # Settings are left out until their likely bias reaches this share of the term's shot noise, which
 # widens the error bar by sqrt(1 + 0.4²) - 1, or 8%. The cap is the same share of the largest tail
 # that `Coverage` accepts.
@@ -74,10 +69,7 @@ class Linear(ModelBased):
     def estimate(self, data: Measurements, sums: Sums, *, eager: bool = False) -> Estimation:
         data = without_references(data)
         coverage = self.coverage(data.qubits, data.codes, data.table.shots)
-        places = visible_terms(coverage, sums)
-        found = LinearEstimation(coverage, data.table, sums, places, self.progress, eager=eager)
-        warn_if_unphysical(self.tiling, sums, found.values, found.errors_of, _WRONG_MODEL)
-        return found
+        return linear_estimation(coverage, data.table, sums, self.progress, eager=eager)
 
     def state(self, data: Measurements, qubits: tuple[int, ...]) -> np.ndarray:
         return self._likelihood.state(data, qubits)

@@ -16,6 +16,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -38,6 +39,7 @@ class TermDual:
     Attributes:
         spread: The standard deviation to expect from the shots.
         tail: The likely bias from the strata that are empty.
+        shots: Those of the strata in which an ideal detector would measure the term, or else all.
         sampling: For a sample of strata, see `sampled_dual`: each circuit's stratum, named by its
             first circuit, and the square root of its chance to have been left out.
     """
@@ -46,6 +48,7 @@ class TermDual:
     weights: np.ndarray
     spread: float
     tail: float
+    shots: float
     sampling: tuple[np.ndarray, np.ndarray] | None = None
 
 
@@ -78,7 +81,7 @@ class Strata:
         self.settings = settings[self.first]
         self.shots = np.bincount(self.of_circuit, shots[usable])
 
-    @property
+    @cached_property
     def natural(self) -> np.ndarray:
         """``bool[stratum]``: where an ideal detector would measure the term."""
         return self.product([*map(is_natural, self.letters, (v.settings for v in self.views))]) > 0
@@ -118,7 +121,8 @@ class Strata:
         powers = list(map(ClusterView.powers, self.views, duals))
         variance = self._direct_power * np.sum(self.product(powers) * scale**2 / self.shots)
         weights = self.per_circuit(scale / self.shots)
-        return TermDual(tuple(factors), weights, float(np.sqrt(variance)), tail)
+        natural = self.shots @ self.natural or self.shots.sum()
+        return TermDual(tuple(factors), weights, float(np.sqrt(variance)), tail, natural)
 
 
 def fit_term_dual(strata: Strata) -> TermDual | None:

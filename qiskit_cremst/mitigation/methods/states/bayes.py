@@ -3,7 +3,7 @@ r"""The Bayesian method: each connected cluster's posterior mean under the Hilbe
 A small change of the log-likelihood ℓ moves the posterior mean of the Pauli vector r by
 :math:`\operatorname{Cov}(r, \delta\ell) \approx \operatorname{Cov}(r) \, \nabla\delta\ell`, so a
 bootstrap replicate needs no new chains. The variance is the larger of the replicates' scatter and
-the posterior's width, plus the squared distance from the likelihood fit, which is the prior's pull.
+the posterior's width, plus the bias of `estimation`, whose Δ here holds the prior's pull too.
 
 The state is ``L L† / tr`` with L lower triangular, in the eigenbasis of the likelihood fit. By
 Bartlett's decomposition the prior is then a product of Gaussians and powers, with no gauge freedom,
@@ -21,8 +21,10 @@ posterior is narrow in L, and a chain that gets there sticks. So small states ge
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +32,8 @@ from ....core.local_operators import Term
 from ....core.pauli import from_pauli, kron_rows
 from ....core.shots import ShotTable
 from ....limits import MAX_BAYES_QUBITS
-from .estimation import Reading, StateEstimation
+from ..model_based import Loadings
+from .estimation import StateEstimation
 from .fits import (
     LEAST_PROBABILITY,
     Block,
@@ -90,23 +93,22 @@ class _PosteriorEstimation(StateEstimation):
         likelihood = self._states.likelihood(block, table, coefficients)
         return likelihood.gradient(self._states.fit(block).vector)
 
-    def _excess(self, replicates: list[Reading]) -> np.ndarray:
-        """What the prior's pull and the posterior's width add to the scatter of its mean."""
-        states, read = self._states, self._read
-        # Near a pure state the pull is many times the width, and the bar must not hide that.
-        unpulled = self._read_off(lambda block: states.fit(block).most_likely, self._by_block)
-        extra = (self._combine(unpulled) - self.values) ** 2
-        for block, pieces in self._by_block.items():
-            operators = np.array([kron_rows(states.expansions(p)[::-1]) for p in pieces])
-            scatter = np.array([[other[p] - read[p] for p in pieces] for other in replicates])
-            width = operators @ states.fit(block).covariance @ operators.T
-            excess = width - scatter.T @ scatter / len(scatter)
-            # Observables are linear in each piece, so a unit step gives the derivative.
-            slopes = (
-                np.array([self._combine(read | {p: read[p] + 1}) for p in pieces]) - self.values
-            )
-            extra += np.maximum((slopes * (excess @ slopes)).sum(axis=0), 0)
-        return extra
+    def loadings_within_model(self, by_term: Any) -> Iterator[Loadings]:
+        yield from super().loadings_within_model(by_term)
+        yield Loadings(self, (by_term @ self._slopes) * self._excess)
+
+    def _most_likely(self, block: Block) -> np.ndarray:
+        return self._states.fit(block).most_likely
+
+    @cached_property
+    def _excess(self) -> np.ndarray:
+        """``[piece]``: what the posterior's width adds to the scatter of its mean."""
+        states, excess = self._states, []
+        for piece, value in self._read.items():
+            operator = kron_rows(states.expansions(piece)[::-1])
+            width = operator @ states.fit(states.block(piece)).covariance @ operator
+            excess.append(width - np.mean([(r[piece] - value) ** 2 for r in self._bootstrap[0]]))
+        return np.sqrt(np.maximum(excess, 0))
 
 
 class Bayes(Likelihood):

@@ -5,29 +5,39 @@ from the calibration's posterior, and fits the states again. Then
 
 .. math:: \operatorname{Var} \hat O = \frac{1}{B} \sum_{b=1}^B (\hat O_b - \hat O)^2 .
 
-The scatter is taken about the estimate, not the replicates' mean, so it holds the fit's bias too.
-It is split between the shots and the calibration in the proportion that the linear method finds,
-which takes no further fits.
+The scatter is taken about the estimate, not the replicates' mean, so it holds the bias that a
+bootstrap can see. It is split between the shots and the calibration in the proportion that the
+linear method finds, which takes no further fits.
+
+Near a pure state that is too little, since a fit turns noise into small positive eigenvalues, and
+the replicates take those for real. So the error also holds the change Δ from dropping the
+eigenvalues that noise could explain. Where the linear method's unbiased values rule out so large a
+bias, Δ is scaled down.
 """
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial, reduce
+from typing import Any
 
 import numpy as np
+import scipy
 
 from ....core.local_operators import Term
+from ....core.pauli import from_pauli, to_pauli
 from ....core.progress import track
 from ....core.shots import ShotTable
+from ....core.sparse import sparse
 from ...observables import Sums
 from ..linear.estimation import LinearEstimation
-from ..model_based import ModelEstimation
+from ..model_based import Loadings, ModelEstimation, squares, warn_of_lacking_settings
 from .fits import Block, States, fit_state
 
+_ROUNDING = 1e-9
 # The value of each piece of a term.
 Reading = dict[Term, float]
 
@@ -41,7 +51,7 @@ class StateEstimation(ModelEstimation):
     def __init__(
         self, states: States, sums: Sums, places: list[int], assume_product: bool, progress: bool
     ) -> None:
-        self._states, self._sums, self._track = states, sums, partial(track, enabled=progress)
+        self._states, self.sums, self._track = states, sums, partial(track, enabled=progress)
         coverage, terms = states.coverage, (sums.terms[place] for place in places)
         self._pieces = {t: states.pieces(coverage.tiling, t, assume_product) for t in terms}
         self._by_block: dict[Block, list[Term]] = {}
@@ -55,73 +65,114 @@ class StateEstimation(ModelEstimation):
         self._read = self._read_off(lambda block: states.fit(block).vector, blocks)
         super().__init__(coverage.tiling, sums, self._products(self._read))
         self.diagnostics = states.diagnose(self._by_block, self._users)
-
-    def variances_within_model(self) -> np.ndarray:
-        return sum(self._bootstrap) + self._hidden
+        lacking = [not coverage.partial.isdisjoint(self._pieces.get(t, ())) for t in sums.terms]
+        warn_of_lacking_settings(sums, lacking)
 
     def parts_within_model(self) -> np.ndarray:
-        scatter, excess = self._bootstrap
-        from_calibration = scatter * self._calibration_share
-        return np.array([scatter - from_calibration + excess, from_calibration + self._hidden])
+        by_term, count = self.sums.matrix, len(self.values)
+        scatter = ((by_term @ self._scatter) ** 2).sum(axis=1)
+        hidden = by_term.power(2) @ self._hidden
+        total, share = squares(self.loadings_within_model(by_term), count), 0.0
+        if self._tiling.record is not None:
+            by_piece = by_term @ self._slopes
+            other = (squares(self._linear.loadings_within_model(by_piece), count) - hidden).clip(0)
+            share = other / np.maximum(self._linear.shot_variances(by_piece) + other, 1e-300)
+        return np.array([total - hidden - share * scatter, hidden + share * scatter])
+
+    def loadings_within_model(self, by_term: Any) -> Iterator[Loadings]:
+        # Data sets share each replicate's detectors, and their biases have one cause.
+        yield Loadings("replicates", by_term @ self._scatter)
+        yield Loadings("bias", by_term @ self._bias[:, None])
+        yield from self._allowance("hidden", by_term * np.sqrt(self._hidden))
 
     @cached_property
-    def _bootstrap(self) -> tuple[np.ndarray, np.ndarray | float]:
-        """The replicates' scatter, and its `_excess`.
+    def unseen(self) -> np.ndarray:
+        return self._slopes.power(2) @ self._linear.unseen
+
+    @cached_property
+    def _bootstrap(self) -> tuple[list[Reading], dict[Block, float]]:
+        """The replicates, and how far they put each block's state, in the Frobenius norm.
 
         All blocks share a replicate's shots, which keeps the covariance between their terms.
         """
-        table, responses = self._states.table, self._tiling.responses
-        counts, replicates = table.row_weights, []
-        rng = self._states.generator(table.packed, counts)
-        clusters = sorted({index for block in self._by_block for index in block})
+        states, responses = self._states, self._tiling.responses
+        counts, replicates = states.table.row_weights, []
+        rng, noise = states.generator(states.table.packed, counts), defaultdict[Block, float](float)
+        clusters = {index for block in self._by_block for index in block}
+        own = {k: states.generator(np.array(k), responses[k].coefficients) for k in clusters}
+
+        def refit(block: Block) -> np.ndarray:
+            vector = self._refit(block, table, coefficients)
+            noise[block] += np.sum((vector - states.fit(block).vector) ** 2) / len(vector) ** 0.5
+            return vector
+
         for _ in self._track(range(self.replicates), description="Error bars"):
-            redrawn = replace(table, weights=counts + self.step * (rng.poisson(counts) - counts))
-            coefficients = {k: responses[k].redrawn(rng, self.step) for k in clusters}
-            refit = partial(self._refit, table=redrawn, coefficients=coefficients)
+            weights = counts + self.step * (rng.poisson(counts) - counts)
+            table = replace(states.table, weights=weights)
+            coefficients = {k: responses[k].redrawn(own[k], self.step) for k in clusters}
             replicates.append(self._read_off(refit, self._by_block))
-        squares = [(self._combine(read) - self.values) ** 2 for read in replicates]
-        return np.mean(squares, axis=0), self._excess(replicates)
+        return replicates, {b: math.sqrt(total / self.replicates) for b, total in noise.items()}
+
+    @cached_property
+    def _scatter(self) -> np.ndarray:
+        """``[term, replicate]``: the loadings."""
+        changes = [self._products(read) - self.term_values for read in self._bootstrap[0]]
+        return np.nan_to_num(changes).T / math.sqrt(self.replicates)
+
+    @cached_property
+    def _bias(self) -> np.ndarray:
+        """``[term]``: Δ, as far as the unbiased values allow it."""
+        replicates, noise = self._bootstrap
+        purer = self._read_off(lambda b: _purified(self._most_likely(b), noise[b]), self._by_block)
+        read = np.array([*self._read.values()])
+        change = read - [*purer.values()]
+        if np.abs(change).max(initial=0) < _ROUNDING:
+            return np.zeros(len(self.sums.terms))
+        # The scale is a regression on Δ of the distance from the unbiased values.
+        weights = change / (change @ change)
+        scale = weights @ (read - self._linear.values)
+        (unbiased,) = self._linear.variances_of(scipy.sparse.csr_array(weights[None]))
+        fitted = np.mean(((np.array([[*r.values()] for r in replicates]) - read) @ weights) ** 2)
+        return self._slopes @ change * math.sqrt(min(scale**2 + max(unbiased - fitted, 0), 1))
 
     @cached_property
     def _hidden(self) -> np.ndarray:
-        """The variance from the small parts of the terms that the detector cannot see."""
-        shares = map(self._states.coverage.hidden_share, self._sums.terms)
-        return self._sums.combine_squares(np.array([*shares]))
+        """``[term]``: the variance for what the detector cannot see, or the data's bases."""
+        coverage = self._states.coverage
+        shares = [coverage.hidden_share(p) + coverage.dual(p).tail ** 2 for p in self._read]
+        return self._slopes.power(2) @ np.array(shares)
 
     @cached_property
-    def _calibration_share(self) -> np.ndarray | float:
-        """Of the linear method's variance, for the observables' first order in the pieces."""
-        if self._tiling.record is None:
-            return 0.0
-        place, rows = {piece: k for k, piece in enumerate(self._read)}, []
-        for row in self._sums.rows:
-            slopes: dict[int, float] = defaultdict(float)
-            for term, coefficient in row:
-                pieces = self._pieces.get(self._sums.terms[term], [])
-                for piece in pieces:
-                    others = (self._read[other] for other in pieces if other != piece)
-                    slopes[place[piece]] += coefficient * math.prod(others)
-            rows.append(tuple(slopes.items()))
-        sums, states = replace(self._sums, terms=tuple(place), rows=tuple(rows)), self._states
-        linear = LinearEstimation(
-            states.coverage, states.table, sums, [*place.values()], progress=False, eager=True
-        )
-        from_shots, other = linear.parts_within_model()
-        other = np.maximum(other - self._hidden, 0)
-        return other / np.maximum(from_shots + other, 1e-300)
+    def _slopes(self) -> Any:
+        """Sparse ``[term, piece]``: the derivatives."""
+        place = {piece: k for k, piece in enumerate(self._read)}
+        entries = [
+            (math.prod(self._read[other] for other in pieces if other != piece), row, place[piece])
+            for row, term in enumerate(self.sums.terms)
+            for pieces in [self._pieces.get(term, [])]
+            for piece in pieces
+        ]
+        slopes, rows, columns = np.reshape(entries, (-1, 3)).T
+        return sparse(slopes, rows, columns, (len(self.sums.terms), len(place)))
+
+    @cached_property
+    def _linear(self) -> LinearEstimation:
+        """The linear method, with each piece as an observable."""
+        places, states = range(len(self._read)), self._states
+        sums = Sums(tuple(self._read), tuple(((k, 1.0),) for k in places), (0.0,) * len(places))
+        return LinearEstimation(states.coverage, states.table, sums, [*places], progress=False)
+
+    def _most_likely(self, block: Block) -> np.ndarray:
+        return self._states.fit(block).vector
 
     def _users(self, blocks: set[Block]) -> np.ndarray:
         """The places of the observables that rest on these blocks."""
         pieces = {piece for block in blocks for piece in self._by_block[block]}
-        touched = [not pieces.isdisjoint(self._pieces.get(t, ())) for t in self._sums.terms]
-        return np.flatnonzero(self._sums.combine_squares(np.array(touched)))
+        touched = [not pieces.isdisjoint(self._pieces.get(t, ())) for t in self.sums.terms]
+        return np.flatnonzero(self.sums.combine_squares(np.array(touched)))
 
     def _refit(self, block: Block, table: ShotTable, coefficients: dict) -> np.ndarray:
         return fit_state(self._states.likelihood(block, table, coefficients)).vector
-
-    def _excess(self, replicates: list[Reading]) -> np.ndarray | float:
-        """The variance that the replicates' scatter does not show."""
-        return 0.0
 
     def _read_off(self, state: Callable[[Block], np.ndarray], blocks: Iterable[Block]) -> Reading:
         return {
@@ -133,10 +184,14 @@ class StateEstimation(ModelEstimation):
     def _products(self, read: Reading) -> np.ndarray:
         """``[term]``; NaN for those that the detector cannot see."""
         products = {t: math.prod(read[p] for p in pieces) for t, pieces in self._pieces.items()}
-        return np.array([products.get(term, np.nan) for term in self._sums.terms])
+        return np.array([products.get(term, np.nan) for term in self.sums.terms])
 
-    def _combine(self, read: Reading) -> np.ndarray:
-        return self._sums.combine(self._products(read))
+
+def _purified(vector: np.ndarray, noise: float) -> np.ndarray:
+    """A Pauli vector without the eigenvalues below ``noise``, but for the largest."""
+    values, vectors = np.linalg.eigh(from_pauli(vector) / len(vector) ** 0.5)
+    values[:-1] *= values[:-1] > noise
+    return to_pauli((vectors * (values / values.sum())) @ vectors.conj().T)
 
 
 def _contract(tensor: np.ndarray, expansion: np.ndarray) -> np.ndarray:

@@ -26,6 +26,7 @@ from ..balanced_design import balanced_bases
 from ..budget import all_z, evenly, whole_shots
 from ..interface import Design, Estimation
 from ..linear.coverage import Coverage
+from ..linear.estimation import linear_estimation
 from ..model_based import ModelBased, visible_terms, without_references
 from .estimation import StateEstimation
 from .fits import States
@@ -53,6 +54,10 @@ class Likelihood(ModelBased):
         states = self._states_of(data)
         places = visible_terms(states.coverage, sums)
         return self.estimation(states, sums, places, self.assume_product, self.progress)
+
+    def unbiased(self, data: Measurements, sums: Sums) -> Estimation:
+        states = self._states_of(data)
+        return linear_estimation(states.coverage, states.table, sums, self.progress)
 
     def state(self, data: Measurements, qubits: tuple[int, ...]) -> np.ndarray:
         tiling, states = self.tiling, self._states_of(data)
@@ -94,7 +99,7 @@ def _check_determined(coverage: Coverage, support: Term) -> None:
     if not coverage.is_tomographic(clusters_of(support)):
         for parts in itertools.product(*(choice[::-1] for choice in choices)):
             if term := tuple(part for part in parts if part[1].strip("I")):
-                coverage.dual(term)
+                coverage.dual(term, exactly=True)
 
 
 def tomographic_design(tiling: Tiling, terms: Sequence[Term], shots: int) -> Design:
