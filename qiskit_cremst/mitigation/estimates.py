@@ -62,7 +62,7 @@ class Estimates:
     def derive(self, function: Callable[[np.ndarray], Any]) -> tuple[Any, Any]:
         """``function(values)`` and its standard error, with all correlations between the values.
 
-        The function returns a number or an array, and may run a fit. It is called once for each
+        The function returns a number or an array, and may run a fit. It is called twice for each
         value, and some dozens of times more. Where it is too curved for the noise, a
         `BiasWarning` says so.
         """

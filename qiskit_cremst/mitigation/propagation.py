@@ -1,6 +1,6 @@
 r"""The error of any function of some values, by the delta method.
 
-With the slopes :math:`g_i = \partial f / \partial v_i` from finite differences, the variance is
+With the slopes :math:`g_i = \partial f / \partial v_i` from central differences, the variance is
 that of the linear combination :math:`g \cdot v`, which a method finds without the covariance
 matrix. That holds while the *remainder* :math:`f(v + d) - f(v) - g \cdot d` is small for noise d.
 """
@@ -24,7 +24,7 @@ Function = Callable[[np.ndarray], Any]
 # The matrix then takes 800 MB.
 MAX_COVARIANCE_VALUES = 10_000
 # In standard errors: large against a fit's own tolerance, and small against the noise.
-_STEP = 0.05
+_STEP = 0.03
 # A remainder of this many error bars leaves a 95% interval about 93%. 1 / x has it at x = 5σ.
 LARGEST_REMAINDER = 0.4
 # So many pairs of opposite draws size the remainder to about a quarter.
@@ -149,12 +149,14 @@ def _slopes(change: Function, steps: np.ndarray) -> tuple[Any, np.ndarray]:
     failed, rows, slopes = np.zeros(len(unknown), bool), [], []
     for place, step in enumerate(steps):
         column = np.zeros(len(unknown))
-        for signed in (step, -step) if step > 0 else ():
-            shift[place] = signed
-            column = np.where(unknown, 0, change(shift) / signed)
-            if not np.isnan(column).any():
-                break
-        shift[place], lost = 0, np.isnan(column)
+        if step > 0:
+            shift[place] = step
+            up, down = change(shift) / step, change(-shift) / -step
+            shift[place], column = 0, (up + down) / 2
+            if np.isnan(column).any():
+                column = np.where(np.isnan(up), down, np.where(np.isnan(down), up, column))
+                column[unknown] = 0
+        lost = np.isnan(column)
         failed |= lost
         rows.append(np.flatnonzero((column != 0) & ~lost))
         slopes.append(column[rows[-1]])

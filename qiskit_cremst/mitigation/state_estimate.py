@@ -88,7 +88,7 @@ class StateEstimate:
     def derive(self, function: Callable[[DensityMatrix], Any]) -> tuple[Any, Any]:
         """A function of the `physical` state, less its bias, and its standard error.
 
-        The function returns a number or an array, and is called about 500 times. Without its bias,
+        The function returns a number or an array, and is called up to 650 times. Without its bias,
         a value can lie just outside the function's range. Where the bias is uncertain, as an
         entropy's is near a pure state, a `BiasWarning` says so.
         """
@@ -99,20 +99,25 @@ class StateEstimate:
         values[:-1] *= values[:-1] > np.quantile(abs(np.linalg.eigvalsh(draws)).max(axis=1), 0.9)
         purer = (vectors * (values / values.sum())) @ vectors.conj().T
 
-        def changes(centre: np.ndarray) -> np.ndarray:
-            states = [centre, *map(_nearest, centre + np.concatenate([draws, -draws]))]
-            found = np.array([attempt(function, DensityMatrix(one), result) for one in states])
-            return found[1:] - found[0]
+        def at(states: np.ndarray) -> np.ndarray:
+            return np.array([attempt(function, DensityMatrix(one), result) for one in states])
 
-        own = changes(state)
-        other = own if values.all() and np.allclose(purer, state) else changes(purer)
+        noisy = _nearest(state + np.concatenate([draws, -draws]))
+        own = other = at(noisy) - result.ravel()
+        if not values.all():
+            other = at(_nearest(purer + np.concatenate([draws, -draws]))) - at(purer[None])
+        # The function's own curvature, apart from that of the step to a physical state.
+        middles = at((noisy[:_DRAWS] + noisy[_DRAWS:]) / 2) - result.ravel()
+        remainder = np.sqrt(np.mean(abs((own[:_DRAWS] + own[_DRAWS:]) / 2 - middles) ** 2, axis=0))
         bias, doubt = (own + other).mean(axis=0) / 2, abs((own - other).mean(axis=0)) / 2
         scatter = np.maximum(own.std(axis=0), other.std(axis=0))
-        unsure = ~(doubt <= LARGEST_REMAINDER * scatter + 1e-9 * abs(result.ravel()) + 1e-12)
+        rounding = 1e-9 * np.maximum(abs(result.ravel()), 1e-3)
+        unsure = ~(np.maximum(doubt, remainder) <= LARGEST_REMAINDER * scatter + rounding)
         if unsure.any():
             warn(
-                f"The function{entries(unsure, result)} depends on eigenvalues of the state that "
-                "noise could explain, so its bias is known only roughly, and so is its error bar. "
+                f"The function{entries(unsure, result)} is too curved near this state for its "
+                "noise, or depends on eigenvalues that noise could explain. So its bias and its "
+                "error bar are known only roughly. "
                 "Take more shots, or use fidelity or purity, which are unbiased.",
                 BiasWarning,
             )
@@ -142,8 +147,9 @@ def all_paulis(qubits: Sequence[int]) -> Iterator[tuple[str, list[int], float]]:
         yield "".join(label[::-1]).replace("I", ""), acted_on, 1.0
 
 
-def _nearest(matrix: np.ndarray) -> np.ndarray:
-    """The nearest density matrix: the eigenvalues less one level, and zero below it."""
-    values, vectors = np.linalg.eigh(matrix)
-    level = np.max((np.cumsum(values[::-1]) - 1) / np.arange(1, len(values) + 1))
-    return (vectors * (values - level).clip(0)) @ vectors.conj().T
+def _nearest(matrices: np.ndarray) -> np.ndarray:
+    """The nearest density matrices: the eigenvalues less one level, and zero below it."""
+    values, vectors = np.linalg.eigh(matrices)
+    levels = (np.cumsum(values[..., ::-1], axis=-1) - 1) / np.arange(1, values.shape[-1] + 1)
+    values = (values - levels.max(axis=-1, keepdims=True)).clip(0)
+    return (vectors * values[..., None, :]) @ vectors.conj().swapaxes(-1, -2)

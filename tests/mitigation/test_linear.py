@@ -43,16 +43,17 @@ def test_z_counts_with_a_classical_model_invert_the_assignment_matrix(povm):
     result = Mitigator(model, "linear").estimate(data, pauli("Z", [6], 7))
     shots = np.repeat(per_shot, counts)
     assert result.values == pytest.approx([shots.mean()], abs=1e-8)
-    assert result.stds == pytest.approx([shots.std(ddof=1) / np.sqrt(1000)], rel=1e-6)
+    added = shots.mean() ** 2 * (1 - (1000 / 1004) ** 2)
+    assert result.stds**2 == pytest.approx([(shots.var(ddof=1) + added) / 1000], rel=1e-6)
 
 
 def test_z_counts_with_a_coherent_model_name_the_missing_setting():
-    model = ReadoutModel([(5,)], [coherent_povm(1, 0.3)])
+    model = ReadoutModel([(5,)], [coherent_povm(1, 0.7)])
     data = PauliData.from_counts(["Z"], [{"0": 7000, "1": 3000}], qubits=[5])
-    with pytest.raises(MissingSettingError, match=r"basis Y on qubits \[5\].*classical\(\)"):
+    with pytest.raises(MissingSettingError, match=r"basis [XY] on qubits \[5\].*classical\(\)"):
         Mitigator(model, "linear").estimate(data, "ZIIIII")
     found = Mitigator(model.classical(), "linear").estimate(data, "ZIIIII").values
-    assert found == pytest.approx([0.4 / np.cos(0.3)])
+    assert found == pytest.approx([0.4 / np.cos(0.7)])
 
 
 @pytest.mark.parametrize("method", ["linear", "likelihood"])

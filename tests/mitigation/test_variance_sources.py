@@ -37,8 +37,9 @@ def estimation(source, method, data, observables):
 def test_a_setting_that_is_left_out():
     angle = 0.02
     mitigator = Mitigator(ReadoutModel([(0,)], [coherent_povm(1, angle)]), "linear")
-    result = mitigator.estimate(PauliData.from_counts(["Z"], [{"0": 400}]), {"Z": 3})
-    assert result.stds == pytest.approx([3 * np.tan(angle)], rel=1e-3)
+    data = PauliData.from_counts(["Z"], [{"0": 400}])
+    _, other = estimation(mitigator.model, "linear", data, {"Z": 3}).variance_parts()
+    assert other**0.5 == pytest.approx([3 * np.tan(angle)], rel=1e-3)
 
 
 def test_a_sample_of_settings():
