@@ -105,15 +105,16 @@ def test_saved_data_and_a_file_of_observables(cremst):
     assert "terms.txt, line 2" in cremst(line).err
 
 
-def test_coherent_errors_are_dropped_only_on_request(cremst):
+def test_coherent_errors_that_the_bases_leave_open_are_in_the_error_bar(cremst):
     sampler = BlockSampler(ReadoutModel([(0,)], [coherent_povm(1, 0.4)]), seed=1)
     calibration = calibrate(sampler, [0], shots=200_000)
     calibration.save("turned.cal")
     Path("z.json").write_text('{"Z": {"0": 750, "1": 250}}')
     line = "mitigate turned.cal z.json Z --format json"
     code, _, err = cremst(line)
-    assert code == 1
-    assert "--classical" in err
+    assert code == 0
+    assert "lack bases that the observables 'Z' need" in err
+    assert values(cremst(line), "mitigated_std") == pytest.approx([math.tan(0.4)], abs=0.02)
     assert values(cremst(f"{line} --classical")) == pytest.approx([0.5 / math.cos(0.4)], abs=0.01)
 
     circuit = QuantumCircuit(1)

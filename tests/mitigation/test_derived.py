@@ -259,7 +259,7 @@ def test_the_entropy_of_a_nearly_pure_state_warns():
     found = Mitigator(THREE).state_estimate(data, range(3))
     with pytest.warns(BiasWarning, match="eigenvalues"):
         value, std = found.derive(entropy)
-    assert abs(value) < 2.5 * std < entropy(found.physical)
+    assert abs(value) < min(2 * std, entropy(found.physical) / 1.5)
 
 
 def test_a_coupling_map_reaches_the_method():

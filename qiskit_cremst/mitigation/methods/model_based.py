@@ -105,6 +105,15 @@ class ModelEstimation(Estimation):
         np.fmax.at(largest, rows, by_term.data**2 * self.unseen[by_term.indices])
         return largest
 
+    def unseen_covariance(self, by_term: Any) -> np.ndarray:
+        """The matrix with that diagonal. Combinations correlate as far as they share terms."""
+        loadings = (by_term * np.sqrt(np.nan_to_num(self.unseen))).tocsr()
+        matrix = (loadings @ loadings.T).toarray()
+        scales = np.sqrt(self.unseen_variances(by_term) / np.maximum(matrix.diagonal(), 1e-300))
+        matrix *= scales
+        matrix *= scales[:, None]
+        return matrix
+
     def shot_variances(self, by_term: Any) -> np.ndarray:
         """``[combination]``, unless the `loadings` hold the shots too."""
         return np.zeros(by_term.shape[0])
@@ -162,7 +171,7 @@ class _Joined(Estimation):
         matrix = np.zeros((count, count))
         for part, rows, by_term in shares:
             matrix[np.ix_(rows, rows)] = part.shot_covariance(by_term)
-            matrix[rows, rows] += part.unseen_variances(by_term)
+            matrix[np.ix_(rows, rows)] += part.unseen_covariance(by_term)
         for pooled in _pooled(shares, count):
             product = (pooled @ pooled.T).tocoo()
             matrix[product.row, product.col] += product.data
