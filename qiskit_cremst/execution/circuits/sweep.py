@@ -27,9 +27,6 @@ _QUARTER_TURNS = np.array(
     ],
     np.uint8,
 )
-# The runtime deflates a table of values, and gives up its search for an earlier row where one
-# number fills many columns. Whole turns that differ between neighbouring columns halve the size.
-_WHOLE_TURNS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,8 +138,8 @@ class Template:
         circuit.metadata = {"basis": label}
         if not circuit.num_parameters:
             return repeated(circuit, len(codes), shots)
-        whole = 1 + np.arange(len(self._free)) % _WHOLE_TURNS
-        angles = (_QUARTER_TURNS[codes[:, self._columns], self._places] + 4 * whole) * (np.pi / 2)
+        # A whole turn more, since runs of zero bytes keep deflate from finding an earlier row.
+        angles = (_QUARTER_TURNS[codes[:, self._columns], self._places] + 4) * (np.pi / 2)
         columns = {parameter: index for index, parameter in enumerate([*parameters, *self._free])}
         order = [columns[parameter] for parameter in circuit.parameters]
         return circuit, np.hstack([values, angles])[:, order], shots
@@ -158,7 +155,7 @@ def free_angles(codes: np.ndarray) -> list[list[tuple[int, int]]]:
         for place, turns in enumerate(_QUARTER_TURNS.T[:, own]):
             if (turns != turns[0]).any():
                 slots[turns.tobytes()].append((column, place))
-    return list(slots.values())
+    return [slots[turns] for turns in sorted(slots)]
 
 
 def repeated(circuit: QuantumCircuit, times: int, shots: int) -> Pub:
