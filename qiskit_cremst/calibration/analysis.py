@@ -110,6 +110,7 @@ class DetectorTomographyAnalysis(BaseAnalysis):
             _rep_delay(stages),
             first.start_datetime or datetime.now(UTC),
             options_without(options, DESIGN_OPTIONS),
+            first.metadata.get("calibration_id"),
         )
         codes, table = _read(once, len(qubits), 1)
         survey = Survey(table, codes, options, keep_pair_povms=keep_pairs)

@@ -2,7 +2,8 @@
 
 Version 1 holds a POVM for every cluster. Version 2 holds a classical cluster as its assignment
 matrix, and each table of variances only in the columns where it is not 0. It adds the preparation
-errors, the scatter, the parts of each link, and what a refresh remembers.
+errors, the scatter, the parts of each link, and what a refresh remembers. Version 3 adds
+``calibration_id`` and the option ``instruction``, and is written only if either is set.
 """
 
 from collections.abc import Iterable
@@ -23,7 +24,7 @@ from .options import CalibrationOptions, errors_for_json
 from .record import Link, Origin, Record, Refresh
 from .tomography.uncertainty import DetectorUncertainty
 
-KIND, VERSION = "calibration", 2
+KIND, VERSION = "calibration", 3
 # Each is stored as pairs of a qubit and a number, which lies from 0 to below this limit.
 _BY_QUBIT = {"preparation_errors": 0.5, "preparation_variances": 1, "scatter": inf}
 
@@ -32,8 +33,8 @@ Arrays = dict[str, np.ndarray]
 
 
 def save(record: Record, path: FilePath) -> None:
-    """Write a file of the current version."""
-    write_archive(path, KIND, VERSION, *_encode(record))
+    """Write a file of the oldest version that holds the record whole."""
+    write_archive(path, KIND, *_encode(record))
 
 
 def load(path: FilePath) -> Record:
@@ -43,8 +44,8 @@ def load(path: FilePath) -> Record:
 
 def to_mapping(record: Record) -> dict[str, Any]:
     """The content of a file, for ``ExperimentEncoder``."""
-    meta, arrays = _encode(record)
-    return {"format": FORMAT, "kind": KIND, "version": VERSION, "meta": meta, "arrays": arrays}
+    version, meta, arrays = _encode(record)
+    return {"format": FORMAT, "kind": KIND, "version": version, "meta": meta, "arrays": arrays}
 
 
 def from_mapping(value: dict[str, Any]) -> Record:
@@ -53,7 +54,7 @@ def from_mapping(value: dict[str, Any]) -> Record:
     return _checked_decode(version, value["meta"], value["arrays"], "The JSON")
 
 
-def _encode(record: Record) -> tuple[Meta, Arrays]:
+def _encode(record: Record) -> tuple[int, Meta, Arrays]:
     refresh, options = record.refresh, dict(record.origin.options)
     options["preparation_errors"] = errors_for_json(options["preparation_errors"])
     meta = {
@@ -84,7 +85,11 @@ def _encode(record: Record) -> tuple[Meta, Arrays]:
             "omitted": detector.omitted[:, components],
         }
         arrays |= {f"{name}_{index}": array for name, array in parts.items()}
-    return meta, arrays
+    if record.origin.calibration_id is not None or record.origin.instruction != "measure":
+        return VERSION, meta, arrays
+    del meta["calibration_id"]
+    options.pop("instruction", None)
+    return 2, meta, arrays
 
 
 def _checked_decode(version: int, meta: Meta, arrays: Arrays, source: object) -> Record:
@@ -199,8 +204,12 @@ def _origin(meta: Meta) -> Origin:
     nested = {name: options[name] for name in ("clusters", "preparation_errors")}
     checked = vars(CalibrationOptions(**nested))
     options |= {name: checked[name] for name in nested}
+    if "design" in options:
+        options.setdefault("instruction", "measure")
     created = datetime.fromisoformat(meta["created"])
-    return Origin(meta["backend_name"], meta["rep_delay"], created, options)
+    return Origin(
+        meta["backend_name"], meta["rep_delay"], created, options, meta.get("calibration_id")
+    )
 
 
 def _refresh(stored: Meta) -> Refresh:

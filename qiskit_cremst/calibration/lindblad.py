@@ -17,9 +17,11 @@ One qubit that flips with the mean probability p has :math:`\lambda = -\ln(1 - 2
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+import scipy
 from qiskit.quantum_info import PauliLindbladMap
 
 from ..arguments import check_count
+from ..core.pauli import digits
 from ..limits import MAX_QUBIT_INDEX
 from ..model import ReadoutModel
 
@@ -46,13 +48,18 @@ def twirled_map(
     return PauliLindbladMap.from_sparse_list(generators, num_qubits)
 
 
+def scale_factors(assignment: np.ndarray) -> np.ndarray:
+    """f_S for each set S of a cluster's qubits, as the bits of the index."""
+    subsets = np.arange(len(assignment))
+    flips = assignment[subsets[:, None] ^ subsets, subsets].mean(axis=1)
+    return scipy.linalg.hadamard(len(subsets)) @ flips
+
+
 def _generators(
     cluster: tuple[int, ...], assignment: np.ndarray
 ) -> Iterator[tuple[str, list[int], float]]:
-    subsets = np.arange(len(assignment))
-    members = subsets[:, None] >> np.arange(len(cluster)) & 1
-    signs = (-1.0) ** (members @ members.T)
-    shrinkages = signs @ assignment[subsets[:, None] ^ subsets, subsets].mean(axis=1)
+    members = digits(np.arange(len(assignment)), 2, len(cluster))
+    shrinkages = scale_factors(assignment)
     named = [sorted(np.compress(row, cluster).tolist()) for row in members]
     if lost := [named[subset] for subset in np.flatnonzero(shrinkages <= 0)]:
         raise ValueError(
@@ -60,7 +67,7 @@ def _generators(
             "which no Lindblad rate describes. Name the qubits to keep, without one of these, in "
             "`qubits`."
         )
-    rates = signs @ np.log(shrinkages) / len(subsets)
+    rates = scipy.linalg.hadamard(len(members)) @ np.log(shrinkages) / len(members)
     for flipped, rate in zip(named[1:], rates[1:].tolist(), strict=True):
         if abs(rate) > _NEGLIGIBLE_RATE:
             yield "X" * len(flipped), flipped, rate

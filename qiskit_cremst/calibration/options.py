@@ -18,7 +18,7 @@ _CHOICES = {
     "pair_fit": ("auto", "likelihood", "linear"),
     "design": ("hash", "covering"),
 }
-DESIGN_OPTIONS = ("design", "strength", "stages")
+DESIGN_OPTIONS = ("design", "strength", "stages", "instruction")
 # These change nothing that is measured, so a resumed run may choose them anew.
 FITTING_OPTIONS = ("detector_fit", "pair_fit", "n_jobs")
 MEASURE = "measure"
@@ -30,7 +30,7 @@ GivenErrors = Mapping[int, float | tuple[float, float]]
 
 @dataclass(frozen=True, kw_only=True)
 class CalibrationOptions:
-    """The keyword options of `calibrate`. All but the last three apply to any analysis.
+    """The keyword options of `calibrate`. All but the last four apply to any analysis.
 
     Attributes:
         max_cluster_size: The most qubits in a discovered cluster, up to 5.
@@ -52,6 +52,8 @@ class CalibrationOptions:
         strength: The first stage is informationally complete on every set of this many qubits.
         stages: With 1, all shots go to the first stage, whose strength must then reach
             ``max_cluster_size``.
+        instruction: The measurement to calibrate. IBM's ``"measure_2"`` and ``"measure_reset"``
+            are detectors of their own.
     """
 
     max_cluster_size: int = 4
@@ -66,6 +68,7 @@ class CalibrationOptions:
     design: str = "hash"
     strength: int = 2
     stages: int = 2
+    instruction: str = "measure"
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -91,6 +94,12 @@ class CalibrationOptions:
                 )
         if self.preparation_errors is not None and not self.measures_preparation:
             object.__setattr__(self, "preparation_errors", _check_errors(self.preparation_errors))
+        if str(self.instruction).partition("_")[0] != "measure":
+            raise ValueError(f"instruction must be like 'measure_2', not {self.instruction!r:.80}.")
+        if self.measures_preparation and self.instruction.startswith("measure_reset"):
+            raise ValueError(
+                "A measurement that resets cannot measure preparation errors. Give them."
+            )
 
     @property
     def measures_preparation(self) -> bool:
@@ -128,7 +137,9 @@ def options_without(options: CalibrationOptions, names: Iterable[str]) -> dict[s
 def measuring_options(options: CalibrationOptions) -> dict[str, Any]:
     """The options that decide what is measured, which a resumed run must repeat."""
     given = () if options.measures_preparation else ("preparation_errors",)
-    return options_without(options, (*FITTING_OPTIONS, *given))
+    # Checkpoints from before there was a choice name no instruction.
+    usual = ("instruction",) if options.instruction == "measure" else ()
+    return options_without(options, (*FITTING_OPTIONS, *given, *usual))
 
 
 def fitting_options(options: CalibrationOptions) -> dict[str, Any]:

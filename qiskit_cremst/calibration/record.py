@@ -12,6 +12,7 @@ import numpy as np
 
 from ..model import ReadoutModel
 from .crosstalk.link import Link as Link
+from .lindblad import scale_factors
 from .tomography.response import Response
 from .tomography.uncertainty import DetectorUncertainty
 
@@ -24,6 +25,11 @@ class Origin:
     rep_delay: float | None
     created: datetime
     options: dict[str, Any]
+    calibration_id: str | None = None
+
+    @property
+    def instruction(self) -> str:
+        return self.options.get("instruction", "measure")
 
 
 @dataclass(frozen=True)
@@ -86,6 +92,16 @@ class Record:
     @cached_property
     def responses(self) -> tuple[Response, ...]:
         return tuple(Response(detector.povm, detector) for detector in self.uncertainties)
+
+    @cached_property
+    def flip_rates(self) -> dict[int, float]:
+        """By qubit, its chance to be misread, as a mean over all basis states of its cluster."""
+        factors = map(scale_factors, self.model.assignment_matrices)
+        return {
+            qubit: max(float(1 - of_sets[1 << place]) / 2, 0.0)
+            for cluster, of_sets in zip(self.model.clusters, factors, strict=True)
+            for place, qubit in enumerate(cluster)
+        }
 
     @cached_property
     def shot_overheads(self) -> dict[int, float]:

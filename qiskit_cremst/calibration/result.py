@@ -8,9 +8,11 @@ from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
-from qiskit.quantum_info import PauliLindbladMap
+from qiskit.quantum_info import PauliLindbladMap, SparseObservable, SparsePauliOp
+from qiskit.transpiler import Target
 
 from ..arguments import Seed, check_qubits
 from ..core.labels import parse_preparations
@@ -21,7 +23,7 @@ from ..execution.jobs.workload import Workload, workload
 from ..formats.archive import FilePath
 from ..formats.counts.bits import shot_table
 from ..model import ReadoutModel
-from . import file_format
+from . import file_format, layouts
 from .drift.check import DEFAULT_TOLERANCE, DriftReport, drift_report, run_check
 from .drift.refresh import fit_refresh, refresh_stage, run_refresh
 from .lindblad import twirled_map
@@ -184,6 +186,16 @@ class Calibration:
         return self._record.origin.rep_delay
 
     @property
+    def calibration_id(self) -> str | None:
+        """The set of pulses that an IBM backend was asked for, if any."""
+        return self._record.origin.calibration_id
+
+    @property
+    def instruction(self) -> str:
+        """The measurement that was calibrated, such as ``"measure"`` or ``"measure_2"``."""
+        return self._record.origin.instruction
+
+    @property
     def created(self) -> datetime:
         """When the run started; for counts taken elsewhere, when they were analysed."""
         return self._record.origin.created
@@ -214,6 +226,35 @@ class Calibration:
             qubits: The calibrated qubits to keep. The default is all of them.
         """
         return twirled_map(self.model, num_qubits, qubits)
+
+    def updated_target(self, target: Target) -> Target:
+        """A copy of ``backend.target`` with these measurement errors, for ``transpile``.
+
+        A qubit's error is its mean chance to be misread, with its neighbours in random states, so
+        it includes the crosstalk. Qubits that are not calibrated keep the device's figure.
+        """
+        return layouts.updated_target(self._record, target)
+
+    def rank_layouts(
+        self,
+        circuit: QuantumCircuit,
+        observable: SparsePauliOp | SparseObservable | str,
+        candidates: BackendV2 | Target | Iterable[Iterable[int]],
+        *,
+        shots: int = 10_000,
+    ) -> list[tuple[list[int], float]]:
+        """Layouts with the error bar that the readout is foreseen to leave, the smallest first.
+
+        The bar is the shot noise where all terms are near 0. Gate errors do not count.
+
+        Args:
+            circuit: The circuit before transpiling.
+            observable: On the circuit's own qubits.
+            candidates: Lists of the physical qubits on which the circuit's qubits end. Or a backend
+                or target, for all layouts on the calibrated qubits that need no swap.
+            shots: The total over all bases.
+        """
+        return layouts.rank_layouts(self._record, circuit, observable, candidates, shots)
 
     def refreshed(
         self,

@@ -6,6 +6,7 @@ from html import escape
 from .record import Record
 
 _COLUMNS = ("cluster", "assignment fidelity", "coherent part", "shot overhead")
+_WORST_NAMED = 3
 _TIME = "%Y-%m-%d %H:%M %Z"
 
 
@@ -44,6 +45,8 @@ def printable(text: object) -> str:
 def _heading(record: Record) -> str:
     origin, count = record.origin, len(record.qubits)
     place = "" if origin.backend_name is None else f" on {printable(origin.backend_name)}"
+    place += f" by {printable(origin.instruction)}" * (origin.instruction != "measure")
+    place += f" under {printable(origin.calibration_id)}" * (origin.calibration_id is not None)
     return (
         f"Calibration of {count} qubit{'s' * (count > 1)}{place}, {record.shots:,} shots, "
         f"{origin.created:{_TIME}}"
@@ -82,7 +85,7 @@ def _preparation_error(record: Record, qubit: int) -> str:
 
 
 def _notes(record: Record) -> Iterator[str]:
-    """What the table leaves out: the cut links, what is not separated, and a refresh's origin."""
+    """What the table leaves out: the cut links, the worst, what is not separated, and a refresh."""
     if record.links:
         cut = sum(not link.kept for link in record.links)
         doubtful = sum(link.could_be_drift for link in record.links)
@@ -93,6 +96,12 @@ def _notes(record: Record) -> Iterator[str]:
     if len(record.preparation_errors) < len(record.qubits):
         where = " on the qubits marked ?" * bool(record.preparation_errors)
         yield f"Preparation errors were not separated{where}, so they count as readout errors."
+    if len(record.qubits) > 1:
+        rates = sorted(record.flip_rates.items(), key=lambda pair: -pair[1])[:_WORST_NAMED]
+        yield f"Worst qubits: {', '.join(f'{q} misreads {rate:.2%}' for q, rate in rates)}."
+    if record.links:
+        links = record.links[:_WORST_NAMED]
+        yield f"Worst pairs: {'; '.join(f'{one.qubits}: {one.describe()}' for one in links)}."
     if record.refresh is not None:
         yield (
             "The rates are refreshed. The clusters, coherent parts and preparation errors are from "

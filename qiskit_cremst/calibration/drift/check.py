@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from math import hypot
 
 import numpy as np
+from qiskit import QuantumCircuit
 
 from ...core.pauli import TETRAHEDRON
 from ...core.shots import ShotTable
@@ -22,6 +23,7 @@ from ..crosstalk.pair_tallies import PairTallies
 from ..fitting import links_of
 from ..measuring.budget import Budget
 from ..measuring.design import even_stage, shuffled_rows
+from ..measuring.repeated_readout import measured_by, measurement
 from ..options import cluster_columns
 from ..record import Link, Record
 from ..tomography.basis import rotated_qubits
@@ -122,14 +124,20 @@ def run_check(
     _check_tolerance(tolerance)
     codes, budget = check_rows(record), Budget.of(shots, None, device)
     budget.check(len(codes))
-    warn_if_foreign(record, device.name, device.rep_delay)
-    circuits = preparation_circuits(codes, record.qubits, device.target)
+    circuits = circuits_like(record, codes, device)
     rows = CircuitRows(
         circuits, even_stage(codes, budget.shots).shots, record.qubits, device, rounded=True
     )
     with Call(checkpoint, device, progress=progress) as call:
         table = call.run(f"{name_of_circuits(circuits, rows.asked_shots)}-0", rows, "Check").table()
         return drift_report(record, table, codes, tolerance)
+
+
+def circuits_like(record: Record, codes: np.ndarray, device: Device) -> list[QuantumCircuit]:
+    """These preparations, measured as the record's were."""
+    warn_if_other_detector(record, device, record.origin.instruction)
+    instruction = measurement(record.origin.instruction, record.qubits, device.target)
+    return measured_by(instruction, preparation_circuits(codes, record.qubits, device.target))
 
 
 def drift_report(
@@ -166,6 +174,27 @@ def _growth(before: Link | None, link: Link) -> float:
     if before.uncertainty is None or link.uncertainty is None:
         return 0.0
     return link.size - before.size - _GROWTH_SIGMAS * hypot(link.uncertainty, before.uncertainty)
+
+
+def warn_if_other_detector(
+    record: Record | None, device: Device, instruction: str = "measure"
+) -> None:
+    """`warn_if_foreign`, and warn of another set of pulses or another instruction."""
+    warn_if_foreign(record, device.name, device.rep_delay)
+    if record is None:
+        return
+    # A calibration from counts knows neither its delay nor its calibration_id.
+    knows_id = record.origin.rep_delay is not None
+    for name, taken, used, known in (
+        ("instruction", record.origin.instruction, instruction, True),
+        ("calibration_id", record.origin.calibration_id, device.calibration_id, knows_id),
+    ):
+        if known and taken != used:
+            warn(
+                f"The calibration was taken with {name}={taken!r}, but is used with {used!r}, "
+                f"which is another detector. Calibrate with {name}={used!r}.",
+                StaleCalibrationWarning,
+            )
 
 
 def warn_if_foreign(record: Record | None, name: str | None, rep_delay: float | None) -> None:

@@ -21,7 +21,6 @@ from ...core.shots import ShotTable
 from ...exceptions import CalibrationWarning, warn
 from ...execution.call import Call
 from ...execution.checkpoints.checkpoint import Checkpoint
-from ...execution.circuits.rotations import preparation_circuits
 from ...execution.devices.device import Device
 from ...execution.jobs.rows import CircuitRows
 from ...formats.archive import FilePath
@@ -36,7 +35,7 @@ from ..record import Link, Origin, Record, Refresh
 from ..tomography.fit import ClusterTally, tally_clusters
 from ..tomography.misfit import has_fallen_apart
 from ..tomography.refit import contradicts, fit_rates
-from .check import DEFAULT_TOLERANCE, unknown_links, warn_if_foreign, was_rotated
+from .check import DEFAULT_TOLERANCE, circuits_like, unknown_links, was_rotated
 
 _RUN_NAME = "refresh"
 # On ibm_perth this few shots remove most of the error of drift; see benchmarks/refresh.py.
@@ -84,8 +83,7 @@ def run_refresh(
             "than this calibration's. Use a new folder for each refresh."
         )
     stage, budget = refresh_stage(record, device, shots, qpu_seconds, resumed)
-    warn_if_foreign(record, device.name, device.rep_delay)
-    circuits = preparation_circuits(stage.codes, record.qubits, device.target)
+    circuits = circuits_like(record, stage.codes, device)
     extra = budget.as_extra() | {"rep_delay": device.rep_delay, "clusters": record.model.clusters}
     with Call(checkpoint, device, progress=progress) as call:
         rows = CircuitRows(circuits, stage.shots, record.qubits, device)
@@ -93,7 +91,8 @@ def run_refresh(
         fresh = fit_refresh(record, run.table(), stage.codes, progress=progress)
     before = record.origin
     name, rep_delay = device.name or before.backend_name, device.rep_delay or before.rep_delay
-    return replace(fresh, origin=Origin(name, rep_delay, run.started, before.options))
+    origin = Origin(name, rep_delay, run.started, before.options, device.calibration_id)
+    return replace(fresh, origin=origin)
 
 
 def fit_refresh(record: Record, table: ShotTable, codes: np.ndarray, *, progress: bool) -> Record:

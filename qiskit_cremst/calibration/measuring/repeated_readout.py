@@ -1,4 +1,4 @@
-"""Circuits that measure each qubit several times in a row, and the devices that can run them."""
+"""Circuits that measure several times or by another instruction, and the devices that run them."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
+from qiskit.circuit import Instruction
 from qiskit.primitives import StatevectorSampler
 from qiskit.transpiler import Target
 
@@ -40,6 +41,27 @@ def repeated_circuits(
             circuit.barrier(qubits)
             circuit.measure(qubits, range(start, start + width))
         circuits.append(circuit)
+    return circuits
+
+
+def measurement(name: str, qubits: Sequence[int], target: Target | None) -> Instruction | None:
+    """The device's instruction of this name, which all qubits must have; ``None`` for the usual."""
+    if name == "measure":
+        return None
+    if target is None:
+        return Instruction(name, 1, 1, [])
+    if lacking := [qubit for qubit in qubits if not target.instruction_supported(name, (qubit,))]:
+        known = [other for other in target if other.startswith("measure")]
+        raise ValueError(f"The device has no '{name}' on qubit {lacking[0]}. It lists {known}.")
+    return target.operation_from_name(name)
+
+
+def measured_by(other: Instruction | None, circuits: list[QuantumCircuit]) -> list[QuantumCircuit]:
+    """The circuits, changed in place to use another `measurement`."""
+    for circuit in circuits if other else ():
+        for index, step in enumerate(circuit.data):
+            if step.name == "measure":
+                circuit.data[index] = step.replace(operation=other)
     return circuits
 
 

@@ -103,7 +103,8 @@ def fit_checkpoint(folder: FilePath, options: dict[str, Any], *, progress: bool)
         )
     parse_options(options_without(stored, DESIGN_OPTIONS) | options, measuring=False)
     checked = replace(stored, **options)
-    origin = Origin(first.device_name, first.extra["rep_delay"], first.created, vars(checked))
+    taken = first.device_name, first.extra["rep_delay"], first.created
+    origin = Origin(*taken, vars(checked), first.settings.get("calibration_id"))
     return fit_stages(stages, first.qubits, checked, origin, progress=progress)
 
 

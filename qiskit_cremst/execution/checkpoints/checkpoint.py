@@ -289,6 +289,7 @@ class Checkpoint:
             self.qubits = tuple(map(operator.index, manifest["qubits"]))
             self.width = operator.index(manifest["width"])
             self.device_name: str | None = manifest["device_name"]
+            self.settings: dict[str, Any] = dict(manifest.get("settings", {}))
             self.extra: dict[str, Any] = dict(manifest["extra"])
             self.created = datetime.fromisoformat(manifest["created"])
             if len(self.labels) != len(self.shots) or min(self.shots) < 1:
