@@ -8,7 +8,6 @@ the shots with that flag. So each step waits only for its own past light cone, a
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
@@ -47,54 +46,18 @@ class _Action(NamedTuple):
     drops: bool = False
 
 
-@dataclass(frozen=True, eq=False)
 class DynamicTask:
-    """A dynamic circuit that is ready to be sampled. It holds at most ``width`` qubits at once."""
+    """An unwrapped dynamic circuit without free parameters, ready to be sampled."""
 
-    actions: list[_Action]
-    width: int
-    num_clbits: int
-    shots: int
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         circuit: QuantumCircuit,
         shots: int,
         device: SimulatedDevice,
         reader: ProgramReader,
         readouts: Readouts,
-    ) -> DynamicTask:
-        """The task of an unwrapped circuit without free parameters."""
-        actions, width = _in_order(_Script(circuit, device, reader, readouts).actions)
-        if width > MAX_DYNAMIC_QUBITS:
-            raise UnsupportedCircuitError(
-                f"This dynamic circuit holds {width} qubits at once, past the limit of "
-                f"{MAX_DYNAMIC_QUBITS}. Entangle fewer qubits, or use ReadoutSimulator."
-            )
-        return cls(actions, width, circuit.num_clbits, shots)
-
-    def sample(self, rng: np.random.Generator) -> np.ndarray:
-        """The clbits ``uint8[shots, bytes]``, as in a ``BitArray``."""
-        size, batches = 2 ** (_BATCH_QUBITS - self.width), []
-        for start in range(0, self.shots, size):
-            state = Trajectories(min(size, self.shots - start), self.num_clbits, rng)
-            _run(self.actions, state)
-            batches.append(state.packed)
-        return np.concatenate(batches)
-
-
-class _Script:
-    """The actions of a circuit, in its own order."""
-
-    def __init__(
-        self,
-        circuit: QuantumCircuit,
-        device: SimulatedDevice,
-        reader: ProgramReader,
-        readouts: Readouts,
     ) -> None:
-        self.actions: list[_Action] = []
+        self._actions: list[_Action] = []
         self._device, self._reader, self._readouts = device, reader, readouts
         self._program = reader.start(circuit.num_qubits)
         body, final = split_measurements(circuit)
@@ -105,6 +68,22 @@ class _Script:
             self._read_last(readout, clbit_of)
         crosstalk = lambda state, _: device.disturb(state.packed, [clbit_of], state.rng)  # noqa: E731
         self._add(crosstalk, (), None, list(clbit_of.values()))
+        self._shots, self._num_clbits = shots, circuit.num_clbits
+        self._actions, self._width = _in_order(self._actions)
+        if self._width > MAX_DYNAMIC_QUBITS:
+            raise UnsupportedCircuitError(
+                f"This dynamic circuit holds {self._width} qubits at once, past the limit of "
+                f"{MAX_DYNAMIC_QUBITS}. Entangle fewer qubits, or use ReadoutSimulator."
+            )
+
+    def sample(self, rng: np.random.Generator) -> np.ndarray:
+        """The clbits ``uint8[shots, bytes]``, as in a ``BitArray``."""
+        size, batches = 2 ** (_BATCH_QUBITS - self._width), []
+        for start in range(0, self._shots, size):
+            state = Trajectories(min(size, self._shots - start), self._num_clbits, rng)
+            _run(self._actions, state)
+            batches.append(state.packed)
+        return np.concatenate(batches)
 
     def _block(self, block: QuantumCircuit, index_of: Mapping[Any, int], guard: Hashable) -> None:
         steps = list(block.data)
@@ -169,19 +148,16 @@ class _Script:
         if step.name == "for_loop":
             turns, counter, body = operation.params
             for turn in turns:
-                enter(
-                    body.assign_parameters({counter: turn}, strict=False) if counter else body,
-                    guard,
-                )
+                enter(body.assign_parameters({counter: turn}) if body.parameters else body, guard)
             return None
         flags = [object() for _ in operation.blocks]
-        decide, start = partial(_decide, operation, index_of, flags), len(self.actions)
+        decide, start = partial(_decide, operation, index_of, flags), len(self._actions)
         self._add(decide, (), guard, [*wires, *flags])
         for block, flag in zip(operation.blocks, flags, strict=True):
             enter(block, flag)
         if step.name == "while_loop":
-            loop = partial(_loop, decide, flags[0], self.actions[start + 1 :])
-            self.actions[start:] = [_Action(loop, qubits, wires, guard)]
+            loop = partial(_loop, decide, flags[0], self._actions[start + 1 :])
+            self._actions[start:] = [_Action(loop, qubits, wires, guard)]
         return None
 
     def _add(
@@ -193,7 +169,7 @@ class _Script:
         drops: bool = False,
     ) -> None:
         self._flush(qubits, guard)
-        self.actions.append(_Action(run, qubits, classical, guard, drops))
+        self._actions.append(_Action(run, qubits, classical, guard, drops))
 
     def _flush(self, qubits: Iterable[int], guard: Hashable) -> None:
         """Turn the gates read so far into actions, with the one-qubit gates of these qubits."""
@@ -201,7 +177,9 @@ class _Script:
             if qubit < len(self._program.tails):
                 self._program.join_core(qubit)
         for channel, targets in self._program.core:
-            self.actions.append(_Action(partial(_gate, channel.kraus, targets), targets, (), guard))
+            self._actions.append(
+                _Action(partial(_gate, channel.kraus, targets), targets, (), guard)
+            )
         self._program.core.clear()
 
 

@@ -65,7 +65,7 @@ class Engine:
         """The task of a circuit without free parameters."""
         circuit = plain(circuit)
         if is_dynamic(circuit.count_ops()):
-            return DynamicTask.of(circuit, shots, self._device, self._reader, self._readouts)
+            return DynamicTask(circuit, shots, self._device, self._reader, self._readouts)
         program = self._reader.read(circuit)
         sources, copies = tuple(program.sources.items()), tuple(program.copies.items())
         final = {qubit: clbit for clbit, qubit in sources if qubit not in program.copies}
