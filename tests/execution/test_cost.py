@@ -121,9 +121,9 @@ def test_no_job_passes_the_size_limit(monkeypatch):
     assert service.executions == 4000
 
 
-@pytest.mark.parametrize(("model", "circuits"), [(MODEL, 1), (None, 2)])
+@pytest.mark.parametrize(("model", "circuits"), [(MODEL, 1), (None, 3)])
 def test_a_sweep_sends_its_circuit_once(model, circuits):
-    """The second circuit is that of the references."""
+    """The other two are those of the references, before and after it."""
     service, values = StandIn(MANILA, "Queued"), np.random.default_rng(0).random((20, 40))
     MitigatedEstimator(service.backend, model).run([(ansatz(8), OBSERVABLE, values)])
     (job,) = service.submitted

@@ -132,7 +132,7 @@ def test_each_row_gets_its_own_shots_back(sampler, temporary_root):
     likeliest = [[max(counts, key=counts.get) for counts in as_counts(table)] for table in tables]
     assert likeliest == [["101", "010", "000"], ["1000"], ["101", "010", "000"]]
     assert [table.shots.tolist() for table in tables[:2]] == [[40, 80, 120], [80]]
-    assert [len(job.program.circuits) for job in service.submitted] == [3]
+    assert [len(job.program.circuits) for job in service.submitted] == [4]
 
 
 def test_the_public_calls_build_the_same_circuits_as_the_private_ones(monkeypatch):

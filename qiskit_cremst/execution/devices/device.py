@@ -210,6 +210,10 @@ class Device:
         """What a pub of these shots is charged for. Gate twirling may round them up."""
         return math.prod(options.randomisations(self.sampler, shots))
 
+    def usable_unit(self, shots: int) -> int:
+        """The most shots up to these that a pub is charged for exactly."""
+        return next((n for n in range(shots, 0, -1) if self.shots_taken(n) == n), 0)
+
     def through_plugins(self, circuits: list[QuantumCircuit]) -> list[QuantumCircuit]:
         """Finished circuits, after the transpiler plugins of a provider other than IBM.
 

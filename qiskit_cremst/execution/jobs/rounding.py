@@ -12,6 +12,7 @@ The unit minimises the largest R of any budget, plus a price for the pubs and th
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -25,25 +26,33 @@ _PRICE_OF_A_JOB = 0.03
 # Shots stay as they are if that takes at most this many pubs for each circuit, or in all.
 _EXACT_PUBS_EACH = 8
 _EXACT_PUBS = 256
+# Budgets whose mean shots differ by at most this factor would gain nothing from a unit each.
+_ALIKE = 4
 _CANDIDATES = 48
 _BISECTIONS = 24
 
 
-def in_common_unit(budgets: Sequence[np.ndarray], limits: JobLimits) -> list[np.ndarray]:
-    """Each budget's shots, rounded if the device needs equal shots.
+def in_units(budgets: Sequence[np.ndarray], limits: JobLimits) -> list[tuple[int, np.ndarray]]:
+    """Each budget's unit, and how many of it each circuit gets, on a device of equal shots.
 
     No budget's total grows, no circuit is left without shots, and a budget's equal shots stay
-    equal. Budgets that are too unlike to share a job get a unit each.
+    equal. Budgets that are too unlike to share a job are parted where they differ most.
     """
-    if not limits.equal_shots or not budgets:
-        return list(budgets)
+    if not budgets:
+        return []
     shots = np.concatenate(budgets).astype(np.int64)
     starts = np.cumsum([0, *map(len, budgets)])
     unit, rounded = _best_unit(shots, starts[:-1], limits)
     spare = limits.spare_pubs(len(shots), int(rounded.sum()))
-    if len(budgets) > 1 and rounded.sum() // unit > len(shots) + spare:
-        return [in_common_unit([budget], limits)[0] for budget in budgets]
-    return np.split(rounded, starts[1:-1])
+    means = np.array([budget.mean() for budget in budgets])
+    if rounded.sum() // unit <= len(shots) + spare or means.max() <= _ALIKE * means.min():
+        return [(unit, own) for own in np.split(rounded // unit, starts[1:-1])]
+    ordered = np.sort(means)
+    is_large = means > ordered[np.argmax(ordered[1:] / ordered[:-1])]
+    small, large = (
+        iter(in_units(list(compress(budgets, chosen)), limits)) for chosen in (~is_large, is_large)
+    )
+    return [next(large if own else small) for own in is_large]
 
 
 def _best_unit(shots: np.ndarray, starts: np.ndarray, limits: JobLimits) -> tuple[int, np.ndarray]:

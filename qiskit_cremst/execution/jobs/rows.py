@@ -2,7 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
 
@@ -11,16 +11,17 @@ from qiskit import QuantumCircuit
 
 from ...core.cache import Cache
 from ...core.labels import format_labels
-from ...core.pauli import PHASE, SETTING_LETTERS, is_reference, plain_basis
+from ...core.pauli import PHASE, SETTING_LETTERS, is_flipped, is_reference, plain_basis
 from ..circuits.rotations import Rotations
 from ..circuits.sweep import Sweep, Template, free_angles, repeated
 from ..circuits.user_circuit import duration
 from ..devices.aer import Pub
 from ..devices.device import Device
 from .reading import BitSource, label_of
-from .rounding import in_common_unit
-from .splitting import Demand, Share
-from .workload import Workload, check_shots, common_shots, in_whole_randomisations, workload
+from .rounding import in_units
+from .splitting import Demand, JobLimits, Share, split, totals
+from .spreading import Spreader, opposite_pairs
+from .workload import Workload, check_shots, common_shots, workload_of
 
 # Upper ends of what the runtime's compressed wire format was measured to take.
 _BYTES_PER_INSTRUCTION = 20
@@ -43,8 +44,6 @@ class Rows(ABC):
         width: The columns of the table. A circuit with fewer has zeros in the rest.
         asked_shots: Each circuit's shots, as they were planned.
         shots: Each circuit's shots, in a common unit where the device and the plan allow.
-        shared: Whether each is a reference circuit, which serves all the others.
-        groups: A number for each, the same for the frames of one basis at one set of values.
     """
 
     labels: Sequence[str]
@@ -53,8 +52,6 @@ class Rows(ABC):
     width: int
     asked_shots: Sequence[int]
     shots: Sequence[int]
-    shared: np.ndarray
-    groups: np.ndarray
 
     @abstractmethod
     def circuits(self, rows: Sequence[int]) -> list[QuantumCircuit]:
@@ -67,6 +64,11 @@ class Rows(ABC):
     @abstractmethod
     def demands(self) -> list[Demand]:
         """What each circuit takes of a job."""
+
+    def jobs(self, missing: Sequence[int], done: Sequence[Share], device: Device) -> list[Share]:
+        """The jobs for the shots that are missing, once these others have been started."""
+        demands = self.demands() if device.remote else [Demand()] * len(missing)
+        return split(missing, device.run_limits, demands)
 
     def pubs(self, share: Share, device: Device) -> list[Pub]:
         """A job's pubs. Their results, flattened, are in the order of the share."""
@@ -94,7 +96,6 @@ class CircuitRows(Rows):
         self.labels = [label_of(circuit.metadata) for circuit in circuits]
         self.sources = [BitSource.of(circuit) for circuit in circuits]
         self.width = max(source.size for source in self.sources)
-        self.shared, self.groups = np.zeros(len(circuits), bool), np.arange(len(circuits))
 
     def circuits(self, rows: Sequence[int]) -> list[QuantumCircuit]:
         return [self._circuits[row] for row in rows]
@@ -237,9 +238,6 @@ class SweepRows(Rows):
             label for sweep in sweeps for label in format_labels(sweep.codes, SETTING_LETTERS)
         ]
         self.width = max(sweep.width for sweep in sweeps)
-        self.shared = np.concatenate([is_reference(sweep.codes) for sweep in sweeps])
-        starts = [_starts(s.values) | _starts(plain_basis(s.codes)) for s in sweeps]
-        self.groups = np.cumsum(np.concatenate(starts) | _starts(self.shared[:, None])) - 1
         # One choice for all, so that a reference circuit has the pulses of the other rows' flips.
         framed = any(sweep.codes.max() >= PHASE for sweep in sweeps)
         rotations = rotations or Cache(1)
@@ -254,11 +252,22 @@ class SweepRows(Rows):
             homes.update({row: (family, place) for place, row in enumerate(rows)})
         self._homes = [homes[row] for row in range(len(homes))]
         self.sources = [family.source for family, _ in self._homes]
-        self.shots = self._rounded_shots(sweeps) if device.limits.equal_shots else self.asked_shots
+        self._sweeps = sweeps
+        self._planned = self._spread(*self._rounded_shots(), device.limits)
+        self.shots = totals(self._planned, len(homes))
 
     def workload(self) -> Workload:
         """What running all rows asks of the device."""
-        return workload(self.shots, self._device, self.demands())
+        return workload_of(self._planned, self._device, self.demands())
+
+    def jobs(self, missing: Sequence[int], done: Sequence[Share], device: Device) -> list[Share]:
+        limits, shots = device.run_limits, np.array(missing)
+        left = list((Counter(self._planned) - Counter(done)).elements())
+        if limits != device.limits or totals(left, len(shots)) != list(missing):
+            # A fake device has a simulator's limits, and a resumed run may have had other ones.
+            left = self._spread(shots, np.zeros_like(shots), limits)
+        is_exact = totals(left, len(shots)) == list(missing)
+        return left if is_exact else super().jobs(missing, done, device)
 
     def circuits(self, rows: Sequence[int]) -> list[QuantumCircuit]:
         return [
@@ -279,12 +288,33 @@ class SweepRows(Rows):
         families = {family for family, _ in self._homes}
         return {family: family.demand() for family in families}
 
-    def _rounded_shots(self, sweeps: Sequence[Sweep]) -> list[int]:
-        free = [sweep.shots for sweep in sweeps if not sweep.exact_shots]
-        limits = self._device.limits.for_demands(self._demands.values())
-        rounded = iter(in_whole_randomisations(in_common_unit(free, limits), self._device))
-        chosen = [sweep.shots if sweep.exact_shots else next(rounded) for sweep in sweeps]
-        return np.concatenate(chosen).tolist()
+    def _rounded_shots(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's shots, and their unit, which is 0 where they stay exact."""
+        device, sweeps = self._device, self._sweeps
+        shots, units = [s.shots for s in sweeps], [np.zeros_like(s.shots) for s in sweeps]
+        if device.limits.equal_shots:
+            free = [place for place, sweep in enumerate(sweeps) if not sweep.exact_shots]
+            limits = device.limits.for_demands(self._demands.values())
+            for place, (unit, counts) in zip(
+                free, in_units([shots[k] for k in free], limits), strict=True
+            ):
+                units[place] += device.usable_unit(unit)
+                shots[place] = units[place] * counts
+        return np.concatenate(shots).astype(np.int64), np.concatenate(units).astype(np.int64)
+
+    def _spread(self, shots: np.ndarray, units: np.ndarray, limits: JobLimits) -> list[Share]:
+        demands = self.demands() if limits.equal_shots else [Demand()] * len(shots)
+        sweeps = self._sweeps
+        shared = np.concatenate([is_reference(sweep.codes) for sweep in sweeps])
+        if not shared.any():
+            return split(shots.tolist(), limits, demands)
+        points = np.concatenate([_starts(sweep.values) for sweep in sweeps])
+        bases = np.concatenate([_starts(plain_basis(sweep.codes)) for sweep in sweeps])
+        groups = np.cumsum(points | bases | _starts(shared[:, None]))
+        flips = [row for sweep in sweeps for row in is_flipped(sweep.codes)]
+        pairs = opposite_pairs(groups.tolist(), flips)
+        points = np.where(shared, -1, np.cumsum(points))
+        return Spreader(limits, demands, points, pairs, units, self._device.usable_unit).jobs(shots)
 
     def _by_family(self, rows: Sequence[int]) -> Iterator[tuple[_Family, list[int], list[str]]]:
         """Each run of neighbours in one family, with their places in there and their labels."""

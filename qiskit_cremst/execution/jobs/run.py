@@ -22,7 +22,7 @@ from ..devices.options import option
 from ..devices.service import FAILED, FINAL, failure_reason, status_of
 from .reading import read_job
 from .rows import Rows
-from .splitting import Demand, Readings, Share, split
+from .splitting import Demand, Readings, Share
 from .workload import workload_of
 
 _Item = TypeVar("_Item")
@@ -72,11 +72,12 @@ class Run:
         self._fetched: dict[JobRecord, Any] = {}
         self._results: list[tuple[Share, ShotTable]] = []
         entropy = device.start_run(_content(rows) if device.seeded else 0)
-        shots, first = rows.shots, 0
+        shots, first, earlier = rows.shots, 0, list[JobRecord]()
         if checkpoint is not None:
             self._recover(checkpoint)
-            shots, first = checkpoint.missing_shots(checkpoint.jobs()), checkpoint.next_number()
-        for number, share in enumerate(self._tracked(self._plan(shots)), first):
+            earlier, first = checkpoint.jobs(), checkpoint.next_number()
+            shots = checkpoint.missing_shots(earlier)
+        for number, share in enumerate(self._tracked(self._plan(shots, earlier)), first):
             if stop is not None and stop.is_set():
                 raise self._error("The job was cancelled.")
             if device.remote:
@@ -129,13 +130,13 @@ class Run:
         assert self._checkpoint is not None, "remote jobs need a checkpoint"
         return self._checkpoint
 
-    def _plan(self, shots: Sequence[int]) -> list[Share]:
+    def _plan(self, shots: Sequence[int], earlier: list[JobRecord]) -> list[Share]:
         """The jobs for these shots, announced if they are remote or large."""
         device = self._device
-        demands = self._rows.demands() if device.remote and any(shots) else [Demand()] * len(shots)
-        shares = split(shots, device.run_limits, demands)
+        shares = self._rows.jobs(shots, [job.share for job in earlier], device)
         large = sum(shots) >= _LARGE_SHOTS or np.count_nonzero(shots) >= _LARGE_CIRCUITS
         if self._progress and shares and (device.remote or large):
+            demands = self._rows.demands() if device.remote else [Demand()] * len(shots)
             work = workload_of(shares, device, demands)
             work = work if device.remote else replace(work, seconds=None)
             place = f" on {device.name}" if device.name else ""

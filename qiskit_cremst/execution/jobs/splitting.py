@@ -22,6 +22,9 @@ _SHOTS_PER_REPEAT = 16
 # Shot numbers that fall into more groups than this are better paid like coins.
 _MOST_UNITS = 16
 
+# The circuit and the shots of each pub.
+Pubs = list[tuple[int, int]]
+
 
 @dataclass(frozen=True)
 class JobLimits:
@@ -51,6 +54,11 @@ class JobLimits:
     def most_shots(self) -> int:
         """The shots that one pub may have."""
         return min(self.max_shots or self.max_executions, self.max_executions)
+
+    def shots_in_time(self, demands: Collection[Demand]) -> int:
+        """The shots that a job may have of the slowest of these circuits."""
+        slowest = max((demand.seconds for demand in demands), default=0)
+        return max(1, int(min(self.max_executions, self.max_seconds / (slowest or 1e-300))))
 
     def spare_pubs(self, circuits: int, shots: int) -> int:
         """How many more pubs are worth one job less, which queues and starts up on its own.
@@ -138,9 +146,15 @@ def split(
 ) -> list[Share]:
     """Jobs, none empty, that give each circuit exactly its shots. Circuits may have none."""
     demands = demands or [Demand()] * len(shots)
-    most = limits.most_shots
-    if (slowest := max((demand.seconds for demand in demands), default=0)) > 0:
-        most = max(1, int(min(most, limits.max_seconds / slowest)))
+    groups = pubs_by_shots(shots, limits, demands).values()
+    return [share for group in groups for share in fill(group, limits, demands)]
+
+
+def pubs_by_shots(
+    shots: Sequence[int], limits: JobLimits, demands: Sequence[Demand]
+) -> dict[int, Pubs]:
+    """The pubs that may share jobs: by their shots if those must be equal, and else all under 0."""
+    most = min(limits.most_shots, limits.shots_in_time(demands))
     if sum(-(-count // most) for count in shots) > _MAX_PUBS:
         raise ValueError(
             f"{sum(shots):,} shots, at most {most:,} at a time, are more than {_MAX_PUBS:,} "
@@ -148,16 +162,24 @@ def split(
         )
     order = [circuit for circuit, count in enumerate(shots) if count]
     if not order:
-        return []
+        return {}
     if limits.templates:
         first = {id(demands[circuit]): circuit for circuit in reversed(order)}
         order.sort(key=lambda circuit: first[id(demands[circuit])])
     parts = _parts(Counter(shots[circuit] for circuit in order), most, limits)
-    groups: dict[int, list[tuple[int, int]]] = defaultdict(list)
+    groups: dict[int, Pubs] = defaultdict(list)
     for circuit in order:
         for part, times in parts[shots[circuit]].items():
             groups[part if limits.equal_shots else 0] += [(circuit, part)] * times
-    return [share for group in groups.values() for share in _fill(group, limits, demands)]
+    return groups
+
+
+def totals(shares: Sequence[Share], circuits: int) -> list[int]:
+    """The shots that these jobs give each of so many circuits."""
+    shots = np.zeros(circuits, np.int64)
+    for share in shares:
+        np.add.at(shots, list(share.circuits), share.shots)
+    return shots.tolist()
 
 
 def largest_divisor(number: int, most: int) -> int:
@@ -170,8 +192,9 @@ def largest_divisor(number: int, most: int) -> int:
     return int(divisors[divisors <= most].max())
 
 
-def _fill(pubs: list[tuple[int, int]], limits: JobLimits, demands: Sequence[Demand]) -> list[Share]:
-    jobs: list[list[tuple[int, int]]] = [[]]
+def fill(pubs: Pubs, limits: JobLimits, demands: Sequence[Demand]) -> list[Share]:
+    """The pubs in their order, with a new job wherever one is full."""
+    jobs: list[Pubs] = [[]]
     executions, seconds, size, template = 0, 0.0, 0, None
     for circuit, shots in pubs:
         demand = demands[circuit]

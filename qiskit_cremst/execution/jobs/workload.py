@@ -22,7 +22,7 @@ from ...arguments import check_count
 from ...limits import MAX_CIRCUITS, MAX_RUN_SHOTS, MAX_SHOTS
 from ..devices.device import Device
 from ..devices.options import JOB_SECONDS
-from .rounding import in_common_unit
+from .rounding import in_units
 from .splitting import Demand, Share, split
 
 
@@ -66,13 +66,11 @@ class Workload:
         return f"{text}, about {_duration(self.seconds)} of QPU time" if self.seconds else text
 
 
-def workload(
-    shots: Sequence[int], device: Device, demands: Sequence[Demand] | None = None
-) -> Workload:
-    """What circuits with these shots would ask of the device. They are short by default."""
+def workload(shots: Sequence[int], device: Device) -> Workload:
+    """What short circuits with these shots would ask of the device."""
     checked = check_shots(shots)
     device.check_options()
-    demands = demands or [Demand(device.seconds_per_shot or 0.0)] * len(checked)
+    demands = [Demand(device.seconds_per_shot or 0.0)] * len(checked)
     return workload_of(split(checked, device.limits, demands), device, demands)
 
 
@@ -91,17 +89,11 @@ def workload_of(shares: Sequence[Share], device: Device, demands: Sequence[Deman
 
 def common_shots(shots: Sequence[int], device: Device) -> tuple[int, ...]:
     """The shots in one unit, so that they fit one job, if the device needs equal shots."""
-    rounded = in_common_unit([np.array(check_shots(shots))], device.limits)
-    return tuple(in_whole_randomisations(rounded, device)[0].tolist())
-
-
-def in_whole_randomisations(budgets: list[np.ndarray], device: Device) -> list[np.ndarray]:
-    """The shots, with their common unit cut down to one that gate twirling does not round up."""
-    if not budgets:
-        return budgets
-    unit = int(np.gcd.reduce(np.concatenate(budgets)))
-    whole = next(n for n in range(unit, 0, -1) if device.shots_taken(n) == n)
-    return [shots // unit * whole for shots in budgets]
+    checked = check_shots(shots)
+    if not device.limits.equal_shots:
+        return tuple(checked)
+    ((unit, counts),) = in_units([np.array(checked)], device.limits)
+    return tuple((device.usable_unit(unit) * counts).tolist())
 
 
 def affordable_shots(seconds: float, device: Device, *, jobs: int = 1) -> int:
