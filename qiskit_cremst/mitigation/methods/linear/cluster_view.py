@@ -26,6 +26,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from ....calibration.tomography.basis import coherent_places
 from ....calibration.tomography.response import Response
@@ -35,7 +36,7 @@ from ....core.pauli import PHASE, pauli_weights, plain_basis, rotations, walsh
 from ....core.rows import distinct_rows
 
 # Shots enter the duals rounded to half octaves. That costs under 1% in variance, leaves the duals
-# exact, and lets the terms on a cluster share one matrix inverse.
+# exact, and lets the terms on a cluster share one factorisation.
 _LEVELS_PER_OCTAVE = 2
 _EXACT_RIDGE = 1e-12
 # λ where a dual cannot be exact. The bias is figured for Paulis of size 1, so λ = 1 would give the
@@ -63,8 +64,9 @@ class ClusterView:
         codes = codes % PHASE if response.is_classical else codes
         first, self.setting_of_circuit = distinct_rows(codes)
         self.settings = codes[first]
-        # Each inverse of five qubits takes 8 MB.
-        self._inverses: Cache[np.ndarray] = Cache(6)
+        # Each matrix of five qubits takes 8 MB.
+        self._roots: Cache[np.ndarray] = Cache(6)
+        self._covariances: Cache[np.ndarray] = Cache(6)
         self._direct_duals: Cache[np.ndarray] = Cache(1024)
 
     @cached_property
@@ -100,12 +102,13 @@ class ClusterView:
         Unless it is to be exact, it gives up what would cost more in variance than in bias.
         """
         shots = _rounded(shots / shots.max() if exact else shots)
-        inverse = self._inverse(shots, 0.0 if exact else VARIANCE_PER_BIAS)
+        root = self._root(shots, 0.0 if exact else VARIANCE_PER_BIAS)
         target, dual = self.target(letters), np.zeros(self.whitened.shape[:2])
         # A second round takes out what the tiny ridge and the rounding errors left.
         for _ in range(1 + exact):
             lacking = target - self.operators(dual).sum(axis=0)
-            dual += shots[:, None] * (self.whitened @ (inverse @ lacking)) / self._root_rates
+            solved = scipy.linalg.lapack.dpotrs(root, lacking)[0]
+            dual += shots[:, None] * (self.whitened @ solved) / self._root_rates
         return dual
 
     def best_dual(self, letters: str, shots: np.ndarray) -> np.ndarray:
@@ -131,7 +134,11 @@ class ClusterView:
 
     def state_covariance(self, shots: np.ndarray) -> np.ndarray:
         """The posterior covariance of the Pauli vector, with the prior of random product states."""
-        return self._inverse(_rounded(shots), None)
+        shots, prior = _rounded(shots), 3.0 ** pauli_weights(self.response.qubits)
+        return self._covariances.get(
+            shots.tobytes(),
+            lambda: np.linalg.inv(self._information(shots, prior + _EXACT_RIDGE * shots.sum())),
+        )
 
     def state_estimate(self, shots: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         """The posterior mean ``[b, Pauli]``, from frequencies ``[b, setting, outcome]``."""
@@ -154,19 +161,25 @@ class ClusterView:
         lacking = wanted - self.direct_dual(letters) @ self.response.assignment
         return float(np.sum(lacking**2) / max(np.sum(wanted**2), 1e-300))
 
-    def _inverse(self, shots: np.ndarray, ridge: float | None) -> np.ndarray:
-        """``(J + λ)^-1`` on the visible directions; for ``None``, with the prior in place of λ."""
+    def _information(self, shots: np.ndarray, added: np.ndarray | float) -> np.ndarray:
+        """J on the visible directions, with something added to its diagonal."""
+        rows = self.whitened[shots > 0]
+        rows *= np.sqrt(shots[shots > 0])[:, None, None]
+        rows = self.visible(rows.reshape(-1, rows.shape[2]))
+        information = rows.T @ rows
+        information[np.diag_indices_from(information)] += added
+        return information
 
-        def invert() -> np.ndarray:
-            rows = self.whitened[shots > 0] * np.sqrt(shots[shots > 0])[:, None, None]
-            rows, least = self.visible(rows.reshape(-1, rows.shape[2])), _EXACT_RIDGE * shots.sum()
-            if ridge is None:
-                added = 3.0 ** pauli_weights(self.response.qubits) + least
-                return np.linalg.inv(rows.T @ rows + np.diag(added))
-            information = rows.T @ rows + max(ridge, least) * np.eye(rows.shape[1])
-            return np.linalg.inv(information + shots.sum() * self.blind @ self.blind.T)
+    def _root(self, shots: np.ndarray, ridge: float) -> np.ndarray:
+        """The Cholesky factor of J + λ on the visible directions."""
 
-        return self._inverses.get((shots.tobytes(), ridge), invert)
+        def factorise() -> np.ndarray:
+            matrix = self._information(shots, max(ridge, _EXACT_RIDGE * shots.sum()))
+            if self.blind.size:
+                matrix += shots.sum() * self.blind @ self.blind.T
+            return scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)[0]
+
+        return self._roots.get((shots.tobytes(), ridge), factorise)
 
 
 def share_along(directions: np.ndarray, letters: str) -> float:

@@ -34,6 +34,8 @@ _PRICE_OF_A_FLIP = 1.25
 _ROUNDS, _ROUNDS_WITH_FLIPS = 2, 16
 # Further rounds with a higher power starve the settings that only repeat what another one does.
 _STARVING = (1.5,) * 4
+# A round on four qubits takes milliseconds, so such clusters take fewer and bolder ones.
+_POWERS_OF_LARGE = (1, 2, 2)
 # Light settings go if the others make up for them exactly, at no more than this factor in
 # amplitude. Negligible ones go anyway: their bias matches the noise of 10^10 shots.
 _LIGHT, _PRICE_OF_DROPPING, _NEGLIGIBLE = 1e-2, 1.05, 1e-5
@@ -85,7 +87,12 @@ def _reweighted(view: ClusterView, letters: str, anchor: np.ndarray) -> SparseDu
     distance = (plain_basis(view.settings) != anchor).sum(axis=1)
     flips = is_flipped(view.settings).sum(axis=1)
     shots, price = _START_PER_LETTER**distance * _START_PER_FLIP**flips, _PRICE_OF_A_FLIP**flips
-    for power in (1,) * (_ROUNDS_WITH_FLIPS if view.response.needs_flips else _ROUNDS) + _STARVING:
+    powers: tuple = (1,) * (
+        _ROUNDS_WITH_FLIPS if view.response.needs_flips else _ROUNDS
+    ) + _STARVING
+    if view.response.qubits > 3 and not view.response.needs_flips:
+        powers = _POWERS_OF_LARGE
+    for power in powers:
         amplitudes = np.sqrt(view.powers(view.dual(letters, shots, exact=True)))
         shots = np.maximum((amplitudes / price / max(amplitudes.max(), 1e-300)) ** power, 1e-9)
     for cutoff in (_LIGHT, _NEGLIGIBLE):
