@@ -13,7 +13,18 @@ from qiskit.exceptions import QiskitError
 from ..calibration.summary import printable
 from ..exceptions import AnalysisError, ExecutionError
 from ..version import __version__
-from .commands import calibrate, demo, distribution, estimate, mitigate, plan, refresh, show
+from .commands import (
+    calibrate,
+    correlations,
+    demo,
+    distribution,
+    estimate,
+    mitigate,
+    plan,
+    refresh,
+    show,
+    state,
+)
 from .messages import UsageError, report_error, reported_warnings
 
 _COMMANDS = {
@@ -24,9 +35,19 @@ _COMMANDS = {
     "estimate": estimate,
     "plan": plan,
     "mitigate": mitigate,
+    "correlations": correlations,
+    "state": state,
     "distribution": distribution,
 }
-_FAILURES = (AnalysisError, ExecutionError, MemoryError, OSError, QiskitError, ValueError)
+_FAILURES = (
+    AnalysisError,
+    ExecutionError,
+    MemoryError,
+    OSError,
+    QiskitError,
+    RecursionError,
+    ValueError,
+)
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
 
 

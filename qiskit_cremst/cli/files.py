@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..calibration.result import Calibration
-from ..formats.counts.files import CountsFile, has_bases, read_counts
+from ..formats.counts.files import CountsFile, has_bases, read_points
 from ..formats.mthree_file import read_mthree_calibration
 from ..mitigation.data import PauliData
 from ..model import ReadoutModel
@@ -89,19 +89,22 @@ def load_counts(
     *,
     bases: bool,
     planned: tuple[Sequence[str], tuple[int, ...]] | None = None,
-) -> CountsFile:
-    """A counts file with labels of the expected kind, and the qubits that anything names."""
+    by: str | None = None,
+) -> dict[str | None, CountsFile]:
+    """`read_points`, with labels of the expected kind, and the qubits that anything names."""
     labels, qubits = planned or (options.labels, options.qubits)
-    width = None if qubits is None else len(qubits)
-    content = read_counts(path, width=width, labels=labels, register=options.register)
-    if has_bases(content.labels) != bases:
-        found, command = ("prepared states", "calibrate") if bases else ("bases", "mitigate")
-        raise ValueError(
-            f"The labels of {path} are {found}, such as {content.labels[0]:.20}. Such counts are "
-            f"for 'cremst {command}'."
-        )
-    check_same_qubits(path, content.qubits, qubits, "--plan" if planned else "--qubits")
-    return replace(content, qubits=content.qubits or qubits)
+    points = read_points(
+        path, None if qubits is None else len(qubits), labels, options.register, by
+    )
+    for content in points.values():
+        if has_bases(content.labels) != bases:
+            found, command = ("prepared states", "calibrate") if bases else ("bases", "mitigate")
+            raise ValueError(
+                f"The labels of {path} are {found}, such as {content.labels[0]:.20}. Such counts "
+                f"are for 'cremst {command}'."
+            )
+        check_same_qubits(path, content.qubits, qubits, "--plan" if planned else "--qubits")
+    return {point: replace(c, qubits=c.qubits or qubits) for point, c in points.items()}
 
 
 def check_same_qubits(

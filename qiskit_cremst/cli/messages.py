@@ -61,6 +61,8 @@ def _describe(error: BaseException) -> str:
         return "interrupted."
     if isinstance(error, MemoryError):
         return "error: Out of memory. Use fewer qubits or shots."
+    if isinstance(error, RecursionError):
+        return "error: The input nests too deeply. Decompose the circuit's gates."
     if isinstance(error, OSError) and error.filename is not None:
         return f"error: {error.filename}: {error.strerror}. Check the path."
     message = Message(error.message if isinstance(error, QiskitError) else error)

@@ -2,20 +2,24 @@
 
 import math
 from argparse import ArgumentParser, Namespace
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 
 from ..calibration.result import Calibration
 from ..exceptions import MissingSettingError
 from ..mitigation.data import PauliData, without_frames
+from ..mitigation.estimates import Estimates
 from ..mitigation.methods.table import METHODS
 from ..mitigation.mitigator import Mitigator
 from ..model import ReadoutModel
 from .messages import UsageError, named_in_warnings
 from .observables import WrittenObservable
-from .results import Row
+from .results import Row, chosen_format
 
 # The method for data with Pauli frames and reference circuits, and the one for all others.
 FRAMED, PLAIN = "symmetrized", "linear"
+# The covariance of so many values takes 8 MB of JSON.
+_MOST_COVARIANCE_ROWS = 500
 
 
 def add_method(parser: ArgumentParser, default: str) -> None:
@@ -29,7 +33,7 @@ def add_method(parser: ArgumentParser, default: str) -> None:
     parser.add_argument(
         "--classical",
         action="store_true",
-        help="leave the coherent errors uncorrected, so that a term needs only its own basis",
+        help="leave the coherent errors uncorrected; the error bars then allow for them",
     )
 
 
@@ -53,23 +57,38 @@ def make_mitigator(
 
 
 def compare(
-    mitigator: Mitigator, data: PauliData, observables: Sequence[WrittenObservable]
+    mitigator: Mitigator,
+    points: Mapping[str | None, PauliData],
+    observables: Sequence[WrittenObservable],
+    options: Namespace,
 ) -> list[Row]:
-    """One row for each observable. Its raw value is the plain mean over the fitting bases."""
+    """One row for each point and observable. A raw value is the plain mean over fitting bases."""
     with named_in_warnings([observable.text for observable in observables]):
-        mitigated = mitigator.estimate(data, [observable.operator for observable in observables])
-        stds = mitigated.stds
-    plain = Mitigator(ReadoutModel.ideal(data.qubits), PLAIN, progress=False)
+        found = mitigator.estimate([*points.values()], [one.operator for one in observables])
+        raw = [pair for d in points.values() for pair in _raw(*without_mitigation(d), observables)]
+        return rows_of([(p, one.text) for p in points for one in observables], raw, found, options)
+
+
+def rows_of(
+    names: Sequence[tuple[str | None, str]],
+    raw: Iterable[tuple[float, float]],
+    found: Estimates,
+    options: Namespace,
+) -> list[Row]:
+    """The rows with these points and names. For JSON, each has its row of the covariance."""
+    matrix: list = [None] * len(names)
+    if chosen_format(options) == "json" and len(names) <= _MOST_COVARIANCE_ROWS:
+        with suppress(NotImplementedError):
+            matrix = found.covariance().tolist()
+    each = zip(names, raw, found.values, found.stds, matrix, strict=True)
     return [
-        Row(observable.text, *raw, value, std)
-        for observable, raw, value, std in zip(
-            observables,
-            _raw(plain, without_frames(data), observables),
-            mitigated.values,
-            stds,
-            strict=True,
-        )
+        Row(name, *pair, value, std, point, row) for (point, name), pair, value, std, row in each
     ]
+
+
+def without_mitigation(data: PauliData) -> tuple[Mitigator, PauliData]:
+    """What gives the raw values."""
+    return Mitigator(ReadoutModel.ideal(data.qubits), PLAIN, progress=False), without_frames(data)
 
 
 def _raw(

@@ -12,6 +12,7 @@ from qiskit.quantum_info import SparseObservable
 from ..arguments import check_qubits
 from ..formats.text_files import decode, read_bytes
 from ..limits import MAX_QUBIT_INDEX
+from ..mitigation.observables import ROUNDING
 from .flags import file_path
 from .messages import UsageError
 
@@ -29,6 +30,7 @@ _TERM = re.compile(
     """,
     re.VERBOSE | re.IGNORECASE | re.ASCII,
 )
+_COMPLEX = re.compile(r"\(-?[\d.]+(e[+-]?\d+)?[+-][\d.]+(e[+-]?\d+)?j\)")
 _FORMS = "Write Paulis with their qubits, as in '0.5 Z5 Z7 - X5', or a label such as ZZI."
 
 
@@ -126,6 +128,12 @@ def parse_observable(text: str) -> WrittenObservable:
     [('ZZ', [5, 7], (0.5+0j)), ('X', [1], (-1+0j))]
     """
     text = " ".join(text.replace("−", "-").replace("–", "-").split())
+    if re.fullmatch(r"(?i)([IXYZ]+|([IXYZ]_?\d+ ?)+)[ ,;:]+\(?[+-]?[\d.][\d.ej+-]*\)?", text):
+        raise ValueError(
+            f"{text!r:.80} may be a term and then its coefficient. Put a coefficient first, as in "
+            "'-0.5 ZZ', and a space after a constant's sign, as in 'ZZ - 0.5'."
+        )
+    written, text = text, _with_real_coefficients(text)
     terms: list[tuple[str, list[int], float]] = []
     labels, place = [], 0
     while place < len(text) or not terms:
@@ -149,7 +157,18 @@ def parse_observable(text: str) -> WrittenObservable:
         raise ValueError(f"The labels of {text!r:.80} differ in length. Pad them with I.")
     # A label's width can betray that it is on a circuit's virtual qubits, which is then refused.
     width = len(labels[0]) if labels and not re.search(r"(?i)[IXYZ]_?\d", text) else MAX_QUBIT_INDEX
-    return WrittenObservable(text, SparseObservable.from_sparse_list(terms, width), tuple(labels))
+    return WrittenObservable(
+        written, SparseObservable.from_sparse_list(terms, width), tuple(labels)
+    )
+
+
+def _with_real_coefficients(text: str) -> str:
+    """Coefficients as Qiskit prints them, such as ``(0.5+1e-17j)``, less what rounding added."""
+    found = {match[0]: complex(match[0]) for match in _COMPLEX.finditer(text)}
+    rounding = ROUNDING * max(map(abs, found.values()), default=0)
+    if any(abs(coefficient.imag) > rounding for coefficient in found.values()):
+        raise ValueError(f"{text!r:.80} has an imaginary coefficient. Use real ones.")
+    return _COMPLEX.sub(lambda match: repr(found[match[0]].real), text)
 
 
 def read_observables(path: Path) -> list[WrittenObservable]:

@@ -7,10 +7,11 @@ import math
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..calibration.summary import printable
 from ..formats.archive import atomic_file
+from ..formats.counts.cells import is_number
 from .files import FOREIGN_SUFFIXES, check_output
 from .flags import add_output
 from .messages import report
@@ -31,6 +32,8 @@ class Row(NamedTuple):
     raw_std: float
     mitigated: float
     mitigated_std: float
+    point: str | None = None
+    covariance: Sequence[float] | None = None
 
 
 def as_table(
@@ -47,6 +50,8 @@ def as_table(
     aligned = [name for name in names if subject == OUTCOME or len(name) <= _WIDEST_ALIGNED_LABEL]
     width = max(map(len, aligned))
     lines = [name.ljust(width) for name in names]
+    if rows and rows[0].point is not None:
+        columns.insert(0, ["point", *(printable(row.point) for row in rows)])
     for column in columns:
         width = max(map(len, column))
         lines = [f"{line}   {cell:>{width}}" for line, cell in zip(lines, column, strict=True)]
@@ -55,19 +60,25 @@ def as_table(
 
 def as_csv(rows: Sequence[Row], subject: str = OBSERVABLE) -> str:
     """All digits, and empty cells for what is unknown."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(_fields(subject))
-    for name, *numbers in map(_known, rows):
+    text, records = io.StringIO(), [_record(row, subject) for row in rows]
+    writer = csv.DictWriter(text, list(records[0]), lineterminator="\n")
+    writer.writeheader()
+    for record in records:
         # A spreadsheet would take a bitstring for a number, and run a signed sum as a formula.
-        name = "0b" * (subject == OUTCOME) + printable(name)
-        writer.writerow(["'" * name.startswith(("=", "+", "-", "@")) + name, *numbers])
+        record[subject] = "0b" * (subject == OUTCOME) + record[subject]
+        for key in record.keys() & {subject, "point"}:
+            cell = printable(record[key])
+            is_formula = cell.startswith(("=", "+", "-", "@")) and (
+                key == subject or not is_number(cell)
+            )
+            record[key] = "'" * is_formula + cell
+        writer.writerow(record)
     return text.getvalue()
 
 
 def as_json(rows: Sequence[Row], subject: str = OBSERVABLE) -> str:
     """A list of objects, with all digits, and null for what is unknown."""
-    records = [dict(zip(_fields(subject), _known(row), strict=True)) for row in rows]
+    records = [_record(row, subject) for row in rows]
     return json.dumps(records, indent=2, allow_nan=False) + "\n"
 
 
@@ -78,17 +89,22 @@ FORMATS: dict[str, Callable[[Sequence[Row], str], str]] = {
 }
 
 
-def _fields(subject: str) -> list[str]:
-    return [subject, *Row._fields[1:]]
+def _record(row: Row, subject: str) -> dict[str, Any]:
+    def known(numbers: Iterable[float]) -> list[float | None]:
+        return [float(number) if math.isfinite(number) else None for number in numbers]
 
-
-def _known(row: Row) -> list[str | float | None]:
-    return [row.name, *(float(n) if math.isfinite(n) else None for n in row[1:])]
+    record: dict[str, Any] = {subject: row.name} | (
+        {} if row.point is None else {"point": row.point}
+    )
+    record |= zip(Row._fields[1:5], known(row[1:5]), strict=True)
+    return record | ({} if row.covariance is None else {"covariance": known(row.covariance)})
 
 
 def _with_error(value: float, std: float) -> str:
     if math.isnan(value):
         return "NaN"
+    if 0 < std < 1e-8 and abs(value) < 1e-4:
+        return f"{value:.4e} ± {std:.1e}"
     # Small coefficients need more places, or both numbers would print as zero.
     scale = std if 1e-12 < std < math.inf else abs(value) if abs(value) > 1e-12 else 1
     places = max(4, -math.floor(math.log10(scale)))
@@ -117,11 +133,15 @@ def check_results(options: Namespace, inputs: Iterable[Path | None]) -> None:
         )
 
 
+def chosen_format(options: Namespace) -> str:
+    """The one that is named, or else that of the output's suffix."""
+    path = vars(options).get("output")
+    return vars(options).get("format") or _FORMAT_BY_SUFFIX[path.suffix.lower() if path else ""]
+
+
 def write_results(rows: Sequence[Row], options: Namespace, subject: str = OBSERVABLE) -> None:
     """Print or save."""
-    path = options.output
-    suffix = "" if path is None else path.suffix.lower()
-    text = FORMATS[options.format or _FORMAT_BY_SUFFIX[suffix]](rows, subject)
+    path, text = options.output, FORMATS[chosen_format(options)](rows, subject)
     if path is None:
         print(text, end="")
         return

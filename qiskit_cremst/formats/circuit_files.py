@@ -20,6 +20,9 @@ _QPY_START = b"QISKIT"
 _COMMENTS = re.compile(r"//[^\n]*|/\*.*?(\*/|\Z)", re.DOTALL)
 _REGISTER_SIZE = re.compile(r"\b(?:[qc]reg\s+\w+|(?:qu)?bit)\s*\[([^\]]{0,80})")
 _PHYSICAL_QUBIT = re.compile(r"\$([0-9]+)")
+_GATE = re.compile(r"\bgate\s+(\w+)[^{}]{0,10000}\{([^{}]*)")
+# Qiskit unfolds definitions by recursion, several calls to a level.
+_MOST_NESTED_GATES = 50
 
 
 def read_circuit(path: Path) -> QuantumCircuit:
@@ -116,6 +119,13 @@ def _check_size(code: str) -> None:
     highest = max(map(float, _PHYSICAL_QUBIT.findall(code)), default=0)
     if highest + sum(map(int, sizes)) > MAX_QUBIT_INDEX:
         raise ValueError(f"it has more than the limit of {MAX_QUBIT_INDEX:,} bits. Use fewer.")
+    depths: dict[str, int] = {}
+    for name, body in _GATE.findall(code):
+        depths[name] = 1 + max(
+            (depths.get(word, 0) for word in re.findall(r"\w+", body)), default=0
+        )
+    if max(depths.values(), default=0) > _MOST_NESTED_GATES:
+        raise ValueError(f"its gates nest past the limit of {_MOST_NESTED_GATES}. Decompose them.")
 
 
 def _parsed(language: str, parse: Callable[[], Any]) -> Any:

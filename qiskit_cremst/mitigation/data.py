@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.result import marginal_distribution
 
 from ..arguments import check_qubits
 from ..core.cache import Cache
@@ -26,6 +27,7 @@ from ..formats.archive import (
 from ..formats.counts.bits import shot_table
 
 _KIND = "pauli data"
+_PAULI_BASIS = "PauliMeasurementBasis"
 # The letters that the bases may have in each version of the file. The rest of it is the same.
 _LETTERS_BY_VERSION = {1: BASIS_LETTERS, 2: SETTING_LETTERS}
 RUN_NAME = "measurement"
@@ -69,8 +71,8 @@ class Measurements:
 class PauliData:
     """Measurements of one state in several bases.
 
-    Get it from `Plan.run`, `from_counts`, `from_checkpoint` or `load`; the constructor is not
-    public.
+    Get it from `Plan.run`, `from_counts`, `from_tomography`, `from_checkpoint` or `load`; the
+    constructor is not public.
     """
 
     def __init__(
@@ -109,6 +111,26 @@ class PauliData:
         table = shot_table(counts, len(qubits), num_circuits=len(codes))
         return cls(
             qubits, codes, table, Source(None if backend_name is None else str(backend_name))
+        )
+
+    @classmethod
+    def from_tomography(cls, experiment_data: Any) -> PauliData:
+        """The counts in the ``ExperimentData`` of qiskit-experiments' ``StateTomography``."""
+        records = experiment_data.data()
+        notes = [record.get("metadata", {}) for record in records]
+        options = getattr(getattr(experiment_data.experiment, "analysis", None), "options", {})
+        basis = getattr(options.get("measurement_basis"), "name", _PAULI_BASIS)
+        plain = all("m_idx" in n and "p_idx" not in n and not n.get("cond_clbits") for n in notes)
+        if not notes or not plain or basis != _PAULI_BASIS:
+            raise ValueError(
+                "These are not the data of a finished StateTomography in Pauli bases, without "
+                "conditions. Pass those, or use from_counts."
+            )
+        return cls.from_counts(
+            ["".join("ZXY"[index] for index in reversed(note["m_idx"])) for note in notes],
+            [marginal_distribution(r["counts"], r["metadata"]["clbits"]) for r in records],
+            qubits=experiment_data.metadata["m_qubits"],
+            backend_name=experiment_data.backend_name,
         )
 
     @classmethod

@@ -126,6 +126,20 @@ class Correlations:
         return self._matrices(self._estimates.stds, diagonal=0.0)
 
     @property
+    def estimates(self) -> Estimates:
+        """Each distinct correlator once, for their ``covariance()``."""
+        return self._estimates
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of the `estimates`, such as ``X5 Z7``."""
+        ends = _ends(len(self.qubits), len(self._paulis), diagonal=self._means is not None)
+        letters, qubits = self._paulis, self.qubits
+        return [
+            f"{letters[a]}{qubits[i]} {letters[b]}{qubits[j]}" for i, a, j, b in np.transpose(ends)
+        ]
+
+    @property
     def means(self) -> dict[str, np.ndarray]:
         """Each letter's one-qubit values. Only connected correlators have them."""
         return self._by_letter(self._one_qubit.values)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from qiskit.quantum_info import DensityMatrix
@@ -95,15 +96,22 @@ class Mitigator:
         """
         return self._plan(Sums.parse(observables, self._tiling), shots)
 
-    def estimate(self, data: PauliData, observables: Observables) -> Estimates:
+    def estimate(
+        self, data: PauliData | Sequence[PauliData], observables: Observables
+    ) -> Estimates:
         """One mitigated value for each observable. The data need not come from a plan.
+
+        A list of data sets, such as a sweep's, gives their values one set after another. Their
+        errors then hold that they share the calibration.
 
         Raises:
             MissingSettingError: The data lack an observable's own basis. If they lack only the
                 further ones that coherent errors call for, its error bar grows, and a
                 `BiasWarning` says so.
         """
-        return estimates_of(self._estimate(data, Sums.parse(observables, self._tiling)))
+        sums = Sums.parse(observables, self._tiling)
+        sets: Any = data if isinstance(data, list | tuple) and data else [data]
+        return estimates_of(self._method.joined([self._estimate(one, sums) for one in sets]))
 
     def plan_correlations(
         self,

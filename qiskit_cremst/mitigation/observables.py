@@ -27,6 +27,8 @@ Observables: TypeAlias = Observable | PauliList | Iterable[Observable]
 _SINGLE = (str, Mapping, Pauli, SparsePauliOp, SparseObservable)
 _LABEL = re.compile(rf"[IXYZ{re.escape(PROJECTOR_LETTERS)}]+")
 _SPELLING = str.maketrans("ixyzRL", "IXYZrl")
+# An imaginary part of this share of the largest coefficient is rounding, in single precision too.
+ROUNDING = 1e-6
 _Sparse = tuple[str, Sequence[int], complex]
 
 
@@ -191,7 +193,7 @@ def _check_real(terms: dict[Term, complex], index: int, tiling: Tiling) -> None:
             raise ValueError(
                 f"Observable {index} has the coefficient {coefficient}. Use finite ones."
             )
-        if abs(coefficient.imag) > 1e-10 * scale:
+        if abs(coefficient.imag) > ROUNDING * scale:
             raise ValueError(
                 f"Observable {index} is not Hermitian: {tiling.describe(term) or 'the identity'} "
                 f"has the coefficient {coefficient}. Estimate its Hermitian and anti-Hermitian "

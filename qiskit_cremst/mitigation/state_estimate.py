@@ -62,7 +62,7 @@ class StateEstimate:
 
     def fidelity(self, target: Statevector | QuantumCircuit | np.ndarray) -> tuple[float, float]:
         """The unbiased ⟨ψ|ρ|ψ⟩ for a pure target, and its standard error. It can exceed 1."""
-        if isinstance(target, DensityMatrix) or np.ndim(getattr(target, "data", target)) == 2:
+        if isinstance(target, DensityMatrix):
             raise TypeError(
                 "The target must be a Statevector. For a mixed one, use "
                 "derive(lambda state: state_fidelity(state, target))."

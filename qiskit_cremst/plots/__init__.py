@@ -2,7 +2,7 @@
 
 from ..calibration.crosstalk.dendrogram import plot_dendrogram
 from .clusters import plot_clusters
-from .estimates import plot_estimates
+from .estimates import plot_estimates, plot_light_cone
 from .matrices import plot_correlation_map, plot_correlations
 from .povm import plot_povm
 
@@ -12,5 +12,6 @@ __all__ = [
     "plot_correlations",
     "plot_dendrogram",
     "plot_estimates",
+    "plot_light_cone",
     "plot_povm",
 ]

@@ -1,4 +1,4 @@
-"""Raw against mitigated values."""
+"""Raw against mitigated values, and correlators over time."""
 
 import math
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..calibration.summary import printable
 from ..drawing import CLUSTER_COLORS, axes_or_new, size_in_points
-from ..mitigation.estimates import Estimates
+from ..mitigation.estimates import Correlations, Estimates
 
 _BLUE, _ORANGE = CLUSTER_COLORS[:2]
 _LONGEST_LABEL = 28
@@ -92,6 +92,45 @@ def plot_estimates(
         ax.set_xlabel("observable")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
+    return ax
+
+
+def plot_light_cone(
+    correlations: Iterable[Correlations | ArrayLike],
+    qubit: int,
+    *,
+    times: ArrayLike | None = None,
+    paulis: str = "ZZ",
+    limit: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one qubit's correlators with all others, over time. Its own, and NaN, are grey.
+
+    Args:
+        correlations: For each time, connected `Correlations`, or a matrix on the qubits 0, 1, ...
+        qubit: The physical qubit whose row is drawn.
+        times: The default is 0, 1, 2, ...
+        paulis: Which of the matrices to draw.
+        limit: The value of the deepest colour, to compare pictures. The default is the largest.
+        ax: Where to draw. The default is a new figure.
+    """
+    given = list(correlations)
+    matrices = [c.values.get(paulis, ()) if isinstance(c, Correlations) else c for c in given]
+    qubits = list(
+        getattr(given[0], "qubits", range(len(np.atleast_1d(matrices[0])))) if given else ()
+    )
+    steps = np.arange(len(given)) if times is None else np.asarray(times, float)
+    shapes = {np.shape(matrix) for matrix in matrices}
+    if shapes != {(len(qubits),) * 2} or qubit not in qubits or steps.shape != (len(given),):
+        raise ValueError(f"Give one {paulis} matrix for each time, on qubits that hold {qubit}.")
+    rows = np.real(np.array(matrices)[:, qubits.index(qubit)]).astype(float)
+    rows[:, qubits.index(qubit)] = np.nan
+    ax, limit = axes_or_new(ax, 5, 4), limit or np.nan_to_num(abs(rows)).max() or 1
+    mesh = ax.pcolormesh(range(len(qubits)), steps, rows, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    ticks = range(0, len(qubits), math.ceil(20 * len(qubits) / size_in_points(ax)[0]))
+    ax.set_xticks(ticks, [str(qubits[place]) for place in ticks])
+    ax.set(xlabel="qubit", ylabel="time", facecolor="0.75")
+    ax.figure.colorbar(mesh, ax=ax, label=f"{paulis} with qubit {qubit}")
     return ax
 
 

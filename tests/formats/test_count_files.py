@@ -1,11 +1,12 @@
 import json
+from collections import Counter
 from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qiskit_cremst.exceptions import FileFormatError
+from qiskit_cremst.exceptions import AmbiguousFileWarning, FileFormatError
 from qiskit_cremst.formats.counts import files as count_files
 from qiskit_cremst.formats.counts.files import CountsFile, read_counts
 
@@ -18,6 +19,7 @@ ROWS = [
     for label, counts in zip(LABELS, COUNTS, strict=True)
     for bits, count in counts.items()
 ]
+SHOTS = [(row["Basis"], row["Outcome"]) for row in ROWS for _ in range(row["Count"])]
 HEADER = "label,bitstring,count\n"
 
 
@@ -61,6 +63,21 @@ VARIANTS = {
         [{"basis": b.lower(), "counts": c} for b, c in zip(LABELS, COUNTS, strict=True)]
     ),
     "json rows": json.dumps(ROWS),
+    "units": LONG.replace("\n", "\n-,[bits],shots\n", 1),
+    "subtotals": LONG.replace("ZZU,011", "XZY Total,,1505\nZZU,011") + "Grand Total,,2505\n",
+    "margins": "basis,0,1,11,100,110,All\nXZY,5,1412,,,88,1505\nZZU,,,730,270,,1000\n"
+    "All,5,1412,730,270,88,2505\n",
+    "printed numbers": "{'XZY': Counter({1: np.int64(1412), 6: 88, np.int64(0): 5}), "
+    "'ZZU': defaultdict(<class 'int'>, {3: 730, 4: 270})}",
+    "printed strings": repr({b: Counter(c) for b, c in zip(LABELS, COUNTS, strict=True)}),
+    "shots": "shot,basis,bitstring\n" + "".join(f"{k},{b},{s}\n" for k, (b, s) in enumerate(SHOTS)),
+    "shots by qubit": "basis;q2;q1;q0\n" + "".join(f"{b};{';'.join(s)}\n" for b, s in SHOTS),
+    "counts by qubit": "Q_2,Q_1,Q_0,basis,count\n"
+    + "".join(f"{','.join(r['Outcome'])},{r['Basis']},{r['Count']}\n" for r in ROWS),
+    "json shots": json.dumps({b: [s for own, s in SHOTS if own == b] for b in LABELS}),
+    "json memory": json.dumps(
+        [{"basis": b, "memory": [s for own, s in SHOTS if own == b]} for b in LABELS]
+    ),
     "json lines": "\n".join(map(json.dumps, ROWS)),
 }
 
@@ -157,3 +174,38 @@ def test_the_size_limit(read, monkeypatch):
     monkeypatch.setattr(count_files, "MAX_COUNTS_FILE_BYTES", 20)
     with pytest.raises(FileFormatError, match="limit of 20 bytes"):
         read(LONG)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("01,2\n11,3\n", "01 2\n11 3\n", "'01': 2\n'11': 3\n", "state;counts\n01;2\n11;3\n"),
+        *("00,01,10,11\n0,2,0,3\n", "01\t11\n2\t3\n", "01\n11\n11\n01\n11\n"),
+        *("bitstring\n01\n11\n11\n01\n11\n", "q0,q1\n1,0\n1,1\n1,1\n1,0\n1,1\n"),
+        *("{1: 2, 3: 3}", "Counter({'11': 3, '01': 2})", '["01", "11", "11", "01", "11"]'),
+    ],
+)
+def test_one_circuit_without_labels(read, text):
+    assert read(text, labels=["ZX"]) == CountsFile(("ZX",), ({"01": 2, "11": 3},), None)
+
+
+def test_columns_name_their_qubits_and_an_unclear_order_warns(read):
+    with pytest.warns(AmbiguousFileWarning, match="rightmost letter is taken for 'q5'"):
+        assert read("basis,q5,q7\nXZ,1,0\n") == CountsFile(("XZ",), ({"01": 1},), (5, 7))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("preparation,0,1,notes\n0,8,550,950\n1,150,350\n", "line 2.*8,550 may be one count"),
+        ("basis,bitstring,count,T\nZ,0,900,\nZ,1,8,550,\n", "line 3.*8,550 may be one count"),
+        ("basis,bitstring,probability\nZZ,00,0.5\nZZ,11,0.5\n", "no column named count"),
+        ("basis,bitstring,events\nZZ,00,70\nZZ,11,30\n", "no column named count"),
+        ("basis,q0,q1\nZZ,1,-1\n", "line 2.*not 0 or 1"),
+        ("theta,basis,bitstring\n" + "1,Z,0\n2,Z,0\n" * 3, "sweep"),
+        ("00,10\n11,90\n", "no header"),
+    ],
+)
+def test_what_could_pass_for_other_counts_is_refused(read, text, message):
+    with pytest.raises(FileFormatError, match=message):
+        read(text)

@@ -2,9 +2,13 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
+from qiskit import QuantumCircuit
+from qiskit_aer import AerSimulator
+from qiskit_experiments.library import ProcessTomography, StateTomography
 
-from qiskit_cremst import PauliData
+from qiskit_cremst import Mitigator, PauliData, ReadoutModel
 from qiskit_cremst.exceptions import FileFormatError
 from qiskit_cremst.formats.archive import read_archive, write_archive
 
@@ -34,3 +38,19 @@ def test_letters_that_cannot_be_are_damage(tmp_path):
     for name in ("old.npz", "mixed.npz"):
         with pytest.raises(FileFormatError, match="another copy"):
             PauliData.load(tmp_path / name)
+
+
+def test_the_data_of_a_state_tomography():
+    circuit = QuantumCircuit(3, 1)
+    circuit.rx(1, 0)
+    circuit.ry(2, 2)
+    circuit.x(1)
+    circuit.measure(1, 0)
+    experiment = StateTomography(circuit, physical_qubits=[3, 0, 1], measurement_indices=[2, 0])
+    run = experiment.run(AerSimulator(seed_simulator=1), analysis=None, shots=2000)
+    data = PauliData.from_tomography(run.block_for_results())
+    found = Mitigator(ReadoutModel.ideal([1, 3]), "linear").estimate(data, ["YIII", "IIXI", "IIZI"])
+    assert found.values == pytest.approx([-np.sin(1), np.sin(2), np.cos(2)], abs=0.04)
+    other = ProcessTomography(QuantumCircuit(1)).run(AerSimulator(), analysis=None, shots=1)
+    with pytest.raises(ValueError, match="StateTomography"):
+        PauliData.from_tomography(other.block_for_results())

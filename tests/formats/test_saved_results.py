@@ -182,3 +182,12 @@ def test_a_calibration_file_of_mthree(tmp_path):
         path.write_text(json.dumps(content))
         with pytest.raises(FileFormatError, match="calibration of mthree"):
             read_mthree_calibration(path)
+
+
+def test_the_pubs_of_the_runtime_s_own_sampler(read):
+    circuit = QuantumCircuit(2, metadata={"basis": "ZX"})
+    circuit.x(1)
+    circuit.measure_all()
+    result = SamplerV2(AerSimulator()).run([circuit], shots=5).result()
+    found = read(encoded(list(result)))
+    assert (found.labels, found.counts) == (("ZX",), ({"10": 5},))

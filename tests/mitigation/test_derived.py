@@ -23,13 +23,8 @@ from scipy.stats import binom
 from qiskit_cremst import Estimates, Mitigator, PauliData, ReadoutModel
 from qiskit_cremst.exceptions import BiasWarning, BlindDirectionWarning, MissingSettingError
 from qiskit_cremst.mitigation import propagation
-from qiskit_cremst.mitigation.data import measurements_of
-from qiskit_cremst.mitigation.estimates import estimates_of
 from qiskit_cremst.mitigation.methods.linear import estimation as linear_estimation
 from qiskit_cremst.mitigation.methods.linear import pair_products
-from qiskit_cremst.mitigation.methods.table import METHODS
-from qiskit_cremst.mitigation.observables import Sums
-from qiskit_cremst.mitigation.tiling import Tiling
 from qiskit_cremst.simulation import coherent_povm, flip_povm, joint_flip_povm, random_povm
 
 from ..reference import calibration_of, expectations, ghz, labels, measure, pauli, run_plan
@@ -81,11 +76,9 @@ def test_the_covariance_holds_crosstalk_that_the_clusters_cut():
 @pytest.mark.parametrize("method", ["linear", "likelihood"])
 def test_data_sets_share_their_calibration_s_error(method):
     model = ReadoutModel([(0,)], [flip_povm(0.04, 0.1)])
-    tiling = Tiling(calibration_of(model, 2000, alphabet="01"))
-    engine, sums = METHODS[method](tiling, progress=False), Sums.parse("Z", tiling)
+    mitigator = Mitigator(calibration_of(model, 2000, alphabet="01"), method)
     sets = [measure(model, np.diag([0.8, 0.2]), list("XYZ"), 4000, seed=seed) for seed in range(6)]
-    parts = [engine.estimate(measurements_of(d), sums) for d in sets]
-    found = estimates_of(engine.joined(parts))
+    found = mitigator.estimate(sets, "Z")
     shared = (0.8**2 * 0.04 * 0.96 + 0.2**2 * 0.1 * 0.9) / 2000
     expected = 2 / 0.86 * np.sqrt(shared + 0.212 * 0.788 / 4000 / 6)
     assert found.derive(np.mean)[1] == pytest.approx(

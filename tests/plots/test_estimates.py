@@ -3,7 +3,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from qiskit_cremst import Mitigator, PauliData, ReadoutModel
-from qiskit_cremst.plots import plot_estimates
+from qiskit_cremst.plots import plot_estimates, plot_light_cone
 
 
 def test_points_and_bars_are_the_values_and_their_errors():
@@ -55,3 +55,17 @@ def test_thinned_labels_stay_at_their_values():
 def test_misfits_are_refused(change, message):
     with pytest.raises(ValueError, match=message):
         plot_estimates(**{"mitigated": [1, 1], "raw": [1, 1], **change})
+
+
+def test_a_light_cone_draws_the_row_of_a_physical_qubit():
+    counts = [{"000": 50, "101": 50}, {"000": 50, "011": 25, "111": 25}]
+    mitigator = Mitigator(ReadoutModel.ideal([4, 9, 6]), "linear")
+    sets = [PauliData.from_counts(["ZZZ"], [one], qubits=[4, 9, 6]) for one in counts]
+    cone = [mitigator.correlations(d, [9, 4, 6], paulis="Z", connected=True) for d in sets]
+    ax = plot_light_cone(cone, 4, times=[0.5, 1])
+    assert ax.collections[0].get_array().filled(7) == pytest.approx(
+        np.array([[0, 7, 1], [1, 7, 0.5]])
+    )
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["9", "4", "6"]
+    with pytest.raises(ValueError, match="hold 4"):
+        plot_light_cone([np.eye(3)], 4)

@@ -71,7 +71,7 @@ def run(options: Namespace) -> None:
     if options.preparation_errors is not None:
         fitting["preparation_errors"] = options.preparation_errors
     if options.counts is not None:
-        content = load_counts(options.counts, options, bases=False)
+        content = load_counts(options.counts, options, bases=False)[None]
         calibration = Calibration.from_counts(
             content.labels,
             content.counts,

@@ -50,7 +50,9 @@ def run(options: Namespace) -> None:
     observables = list(map(parse_observable, _CORRELATORS))
     mitigator = Mitigator(calibration, "linear", progress=progress)
     plan = mitigator.plan([observable.operator for observable in observables], _STATE_SHOTS)
-    rows = compare(mitigator, plan.run(circuit, device, progress=progress), observables)
+    rows = compare(
+        mitigator, {None: plan.run(circuit, device, progress=progress)}, observables, options
+    )
     exact = [_exact(ghz, observable.operator) for observable in observables]
 
     print(f"A GHZ state, measured with {sum(plan.shots):,} shots in {len(plan.bases)} bases:")

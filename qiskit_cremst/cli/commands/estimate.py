@@ -52,7 +52,7 @@ def run(options: Namespace) -> None:
     if options.save_data is not None:
         save_archive(data, options.save_data)
     try:
-        write_results(compare(task.mitigator, data, task.observables), options)
+        write_results(compare(task.mitigator, {None: data}, task.observables, options), options)
     except BaseException as error:
         if options.ibm is not None and options.save_data is None and options.checkpoint is None:
             error.add_note(f"The shots are saved as {rescue(data, 'data.npz')}.")

@@ -12,7 +12,9 @@ from ...exceptions import AmbiguousFileWarning, warn
 LABEL = {"label", "labels", "basis", "bases", "preparation", "preparations", "prep", "setting"}
 OUTCOME = {"bitstring", "bitstrings", "outcome", "outcomes", "bits", "result"}
 COUNT = {"count", "counts"}
-TOTAL = {"total", "sum", "shots"}
+QUBITS = {"qubits"}
+BIT = re.compile(r"(?:q|qb|qubit|c|bit)\[?([0-9]{1,6})\]?")
+TOTAL = {"total", "grandtotal", "sum", "shots"}
 # These tell repetitions of one experiment apart, which may be pooled.
 REPETITION = {"circuit", "run", "repetition", "job", "jobid"}
 # These differ between the repetitions of one experiment, too.
@@ -20,7 +22,8 @@ BOOKKEEPING = TOTAL | {"batch", "date", "datetime", "id", "index", "seed", "time
 REMARK = {"comment", "comments", "description", "name", "note", "notes", "remark", "remarks"}
 # These follow from an outcome and its count.
 _DERIVED = re.compile(r"prob.*|freq.*|fraction|percent.*|%|p|share|error|std|sigma|parity|hex")
-_TO_POOL = "Split the file, or name that column or field 'run' to pool them."
+_SMALL_NUMBER = re.compile(r"-?[0-9]{1,6}([.,][0-9]*)?(e-[0-9]+)?")
+_TO_POOL = "Split the file, give the command --by, or name that column or field 'run' to pool them."
 
 
 @dataclass(slots=True)
@@ -70,6 +73,20 @@ def join_rows(entries: Sequence[Entry]) -> list[Entry]:
             circuits[key] = Entry(entry.label, entry.where, [], entry.context)
         circuits[key].outcomes += entry.outcomes
     return list(circuits.values())
+
+
+def split_sweep(entries: Sequence[Entry], by: str) -> dict[str | None, list[Entry]]:
+    """The entries for each value of a column or field, in the order of their first ones."""
+    names = dict.fromkeys(name for entry in entries for name in entry.context)
+    found = [n for n in names if field_name(by) in map(field_name, (n, n.rpartition(".")[2]))]
+    if len(found) != 1:
+        raise ValueError(f"it has no one column or field {by!r}. Name one of {list(names)!r:.200}.")
+    points: dict[str | None, list[Entry]] = defaultdict(list)
+    for entry in entries:
+        if not (point := entry.context.get(found[0])):
+            raise ValueError(f"{entry.where} has no {by!r}. Write it in every row.")
+        points[point].append(entry)
+    return points
 
 
 def check_totals(circuits: Sequence[Entry]) -> None:
@@ -125,10 +142,12 @@ def check_one_experiment(entries: Sequence[Entry]) -> None:
 def _doubt(group: Sequence[Entry], name: str, repetition: Sequence[str]) -> str | None:
     """What to say of a field that varies within one label's entries."""
     kind = field_name(name.rpartition(".")[2])
-    if kind in BOOKKEEPING and not group[0].is_row:
+    # A time that is a small number is rather that of an evolution than of the clock.
+    evolves = kind == "time" and _SMALL_NUMBER.fullmatch(group[0].context.get(name, ""))
+    if kind in BOOKKEEPING and not group[0].is_row and not evolves:
         return None
     again = _repeat(group, [entry.context.get(name, "") for entry in group], repetition)
-    if again and (again.is_row or kind not in REMARK):
+    if again and (again.is_row or kind not in REMARK | {"time"}):
         raise ValueError(
             f"{again.where} repeats a label and outcome with another {name!r:.60}, so the file "
             f"may hold several experiments, such as a sweep. {_TO_POOL}"
@@ -137,7 +156,7 @@ def _doubt(group: Sequence[Entry], name: str, repetition: Sequence[str]) -> str 
         return None
     return (
         f"{name!r:.60} takes several values for the label at {group[0].where}, whose counts are "
-        "pooled all the same. Split the file if it is a swept parameter, and otherwise remove it."
+        "pooled all the same. If it is swept, split the file or give the command --by."
     )
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from ...limits import MAX_CIRCUITS, MAX_COUNTS_FILE_BYTES, MAX_QUBITS
 from ..archive import FilePath
 from ..text_files import decode, read_bytes
 from .cells import clean, restore
-from .entries import Content, Entry, check_one_experiment, check_totals, join_rows
+from .entries import Content, Entry, check_one_experiment, check_totals, join_rows, split_sweep
 from .json_layouts import read_json
 from .tables import read_csv
 
@@ -52,7 +53,8 @@ def read_counts(
     service sends it or through ``RuntimeEncoder``. CSV has the columns ``label``, ``bitstring`` and
     ``count``, or labels along one side and bitstrings along the other. Either may name its
     ``qubits``, and may say ``basis`` or ``preparation`` for ``label``, and ``outcome`` for
-    ``bitstring``.
+    ``bitstring``. Single shots may stand for counts: a list of bitstrings in JSON, and in CSV a row
+    for each, with a ``bitstring`` or with columns such as ``q0`` and ``q1``.
 
     Args:
         path: The file. Its content tells the format and the encoding.
@@ -70,21 +72,36 @@ def read_counts(
         width = check_count(width, "width", most=MAX_QUBITS)
     if isinstance(labels, str):
         raise TypeError(f"Pass a list of labels, such as [{labels!r}], not one string.")
+    return read_points(Path(path), width, labels, register)[None]
+
+
+def read_points(
+    path: Path,
+    width: int | None,
+    labels: Iterable[str] | None,
+    register: str | None,
+    by: str | None = None,
+) -> dict[str | None, CountsFile]:
+    """`read_counts` for each value of a column or field. Without one, the one key is ``None``."""
     if labels is not None:
         labels = _checked(at_most(labels, MAX_CIRCUITS, "labels", "Split the data."), width)
+    files = {}
     with _naming(path):
-        content, spreadsheet = _parse(Path(path), register)
+        content, spreadsheet = _parse(path, register, by)
         qubits = _named_qubits(content, width)
-        circuits = join_rows(content.entries)
-        _fill_in(labels, circuits)
         width = len(qubits) if qubits else width or (len(labels[0]) if labels else None)
-        found, counts = restore(circuits, width, spreadsheet=spreadsheet)
-        checked = _checked(found, len(next(iter(counts[0]))))
-        if labels is not None and checked != labels:
-            raise ValueError(Message("it has other labels than those given. Drop ", _LABELS, "."))
-        check_one_experiment(content.entries)
-        check_totals(circuits)
-    return CountsFile(checked, tuple(counts), qubits)
+        points = {None: content.entries} if by is None else split_sweep(content.entries, by)
+        for point, entries in points.items():
+            _fill_in(labels, circuits := join_rows(entries))
+            found, counts = restore(circuits, width, spreadsheet=spreadsheet)
+            checked = _checked(found, len(next(iter(counts[0]))))
+            if labels is not None and checked != labels:
+                fault = "it has other labels than those given. Drop "
+                raise ValueError(Message(fault, _LABELS, "."))
+            check_one_experiment(entries)
+            check_totals(circuits)
+            files[point] = CountsFile(checked, tuple(counts), qubits)
+    return files
 
 
 def read_one_circuit(
@@ -136,18 +153,18 @@ def _naming(path: FilePath) -> Iterator[None]:
         raise FileFormatError(Message(f"Cannot read {path}: ", error)) from None
 
 
-def _parse(path: Path, register: str | None) -> tuple[Content, bool]:
+def _parse(path: Path, register: str | None, by: str | None = None) -> tuple[Content, bool]:
     """The content, and whether it is a table that a spreadsheet may have saved."""
     text, suffix = decode(read_bytes(path, MAX_COUNTS_FILE_BYTES)), path.suffix.lower()
     content = None
-    if suffix == ".json" or text.lstrip().startswith(("{", "[")):
+    if suffix == ".json" or re.match(r"\s*([{[]|(Counter|Counts|defaultdict|OrderedDict)\()", text):
         try:
             content = read_json(text, register)
         except json.JSONDecodeError as error:
             if suffix not in (".csv", ".tsv"):
                 raise ValueError(f"it is not valid JSON ({error}). Save it again.") from None
     is_table = content is None
-    if not (content := content or read_csv(text)).entries:
+    if not (content := content or read_csv(text, by)).entries:
         raise ValueError("it holds no counts. Check the path.")
     return content, is_table
 

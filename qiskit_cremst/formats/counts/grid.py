@@ -5,20 +5,22 @@ import io
 import itertools
 import operator
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 from ...exceptions import AmbiguousFileWarning, warn
 from .cells import clean, is_label, is_number, is_outcome
-from .entries import COUNT, LABEL, OUTCOME, TOTAL, field_name
+from .entries import BIT, COUNT, LABEL, OUTCOME, TOTAL, field_name
 
 # A title may hold the words of a header, so spaces are the last resort.
 _DELIMITERS = (",;\t|", " ")
 _TITLE_LINES = 100
+_ANY_DELIMITER = r"(?<=\S)( *[,;:|\t] *| +)(?=\S)"
 # What pandas and spreadsheets call a column of row names.
-_INDEX = re.compile(r"|index|unnamed:[0-9]+")
+_INDEX = re.compile(r"|index|rowlabels|unnamed:[0-9]+")
+_UNIT = re.compile(r"|-+|[(\[].*[)\]]|\D*")
 # A spreadsheet's error values, such as #NAME?, are lost labels and not comments.
 _COMMENT = re.compile(r"(?!(#[^ ]+[?!]|#n/a|##+)$)#.*", re.DOTALL)
 
@@ -67,6 +69,14 @@ class Grid:
         """Whether a column has no name of its own."""
         return bool(_INDEX.fullmatch(self.names[column]))
 
+    def keep(self, columns: list[int]) -> None:
+        """Drop all other columns."""
+        self.header = [self.header[k] for k in columns]
+        self.names = [*map(field_name, self.header)]
+        self.rows = [
+            Row(r.where, [r.cells[k] for k in columns], len(columns), r.section) for r in self.rows
+        ]
+
 
 def read_grid(text: str) -> Grid:
     """The table below the first line that can be a header. One that names its labels wins."""
@@ -79,23 +89,56 @@ def read_grid(text: str) -> Grid:
                     if is_header(header):
                         return _grid(header, titles, lines, delimiter)
                 titles.append(line)
+    if header := _missing_header(text):
+        lines = io.StringIO(re.sub(_ANY_DELIMITER, ",", text), newline=None)
+        if header == [""]:
+            header, rows = ["", *_split(next(lines), ",")], enumerate(filter(str.strip, lines))
+            return _grid(header, [], (f"{number},{line}" for number, line in rows), ",")
+        return Grid(header, "line 1", list(_rows(lines, ",", 0, header)), "")
     raise ValueError(
         "no header was found. Start the table with a row that names the columns: label (or "
         "basis, or preparation), and either bitstring and count or each of the bitstrings."
     )
 
 
+def _missing_header(text: str) -> list[str]:
+    """The columns of bare shots or counts, or only an index for rows of counts below bitstrings."""
+    lines = [line for line in text.splitlines() if line.strip() and line[0] != "#"]
+    rows = [[*map(clean, re.split(_ANY_DELIMITER, line.strip())[::2])] for line in lines]
+
+    def are_outcomes(cells: list[str]) -> bool:
+        return len(set(map(len, cells))) == 1 and all(map(is_outcome, cells))
+
+    if len(widths := set(map(len, rows))) != 1:
+        return []
+    down = are_outcomes([row[0] for row in rows])
+    if widths == {1}:
+        return ["bitstring"] * down
+    across = are_outcomes(rows[0]) and len(rows) > 1
+    return ["bitstring", "count"] * (down and not across and widths == {2}) or [""] * (
+        across and not down
+    )
+
+
 def _names_its_labels(header: list[str]) -> bool:
     names = set(map(field_name, header))
-    return bool(names & LABEL) and (bool(names & OUTCOME) or sum(map(is_outcome, header)) > 1)
+    return bool(names & LABEL) and (_has_outcomes(names) or sum(map(is_outcome, header)) > 1)
+
+
+def _has_outcomes(names: Collection[str]) -> bool:
+    return any(name in OUTCOME or BIT.fullmatch(name) for name in names)
 
 
 def _is_bare_header(header: list[str]) -> bool:
     """Whether these are the columns of counts without labels, or of a table with its index."""
     names = list(map(field_name, header))
-    if len(names) < 2:
-        return False
-    if not (COUNT.isdisjoint(names) or OUTCOME.isdisjoint(names)):
+    bits = [name for name in names if BIT.fullmatch(name)]
+    if len(names) < 2 or len(bits) > 1:
+        return _has_outcomes(names)
+    if not (COUNT.isdisjoint(names) or OUTCOME.isdisjoint(names)) or names[1:] in (
+        ["count"],
+        ["counts"],
+    ):
         return True
     if _INDEX.fullmatch(names[0]) and names[1] in OUTCOME:
         return _is_bare_header(header[1:])
@@ -112,6 +155,10 @@ def _grid(header: list[str], titles: list[str], lines: Iterator[str], delimiter:
                 "the header above them, or start that line with # to leave it out."
             )
     rows = list(_rows(lines, delimiter, len(titles) + 1, header))
+    # A row of units has no number and no label, and pandas calls its margins All.
+    if rows and all(_UNIT.fullmatch(c) and not is_label(c.strip("-")) for c in rows[0].cells):
+        del rows[0]
+    header = ["total" if name == "All" else name for name in header]
     return Grid(header, f"line {len(titles) + 1}", rows, "," if delimiter == "," else "")
 
 
@@ -132,7 +179,7 @@ def _rows(
             if _holds_counts(rest) and not is_label(first.lstrip("# ").strip("01")):
                 warn(f"The counts on {where} follow a # and are left out.", AmbiguousFileWarning)
             section += 1
-        elif first.lower().rstrip(":") in TOTAL and not (
+        elif (first == "All" or field_name(first.split()[-1].rstrip(":")) in TOTAL) and not (
             outcome and is_outcome(padded[outcome]) and _holds_counts(rest)
         ):
             continue

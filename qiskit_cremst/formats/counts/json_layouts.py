@@ -1,15 +1,16 @@
 """The layouts of JSON counts files."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 from ...exceptions import AmbiguousFileWarning, Message, Remedy, warn
 from .cells import is_outcome, parse_count, parse_qubits
-from .entries import COUNT, LABEL, OUTCOME, Content, Entry
-from .json_objects import JsonObject, parse_json
+from .entries import COUNT, LABEL, OUTCOME, QUBITS, Content, Entry
+from .json_objects import JsonObject, is_named, parse_json
 from .results import SavedResults, is_saved_result
 
-_QUBITS = {"qubits"}
+_SHOTS = OUTCOME | {"memory", "samples", "shots"}
 _FORMS = (
     'Write {"XZ": {"01": 7, ...}, ...}, or {"labels": [...], "counts": [...]}, or a list of '
     '{"label": ..., "counts": {...}}.'
@@ -37,7 +38,9 @@ class _Reader:
         self._unread: list[tuple[str, JsonObject]] = []
 
     def entries(self, node: Any, where: str, context: dict[str, str]) -> Iterator[Entry]:
-        if isinstance(node, list):
+        if _are_shots(node):
+            yield _entry(None, node, where, context)
+        elif isinstance(node, list):
             for index, item in enumerate(node):
                 yield from self.entries(item, f"{where}[{index}]", context)
         elif not isinstance(node, JsonObject):
@@ -59,14 +62,17 @@ class _Reader:
                     return
 
     def _object(self, node: JsonObject, where: str, context: dict[str, str]) -> Iterator[Entry]:
-        if (named := node.field(_QUBITS, where)) is not None:
+        if (named := node.field(QUBITS, where)) is not None:
             self.content.qubits.add(parse_qubits(named, where))
         label, counts = node.field(LABEL, where), node.field(COUNT, where)
+        lists = [pair for pair in node if is_named(pair[0], _SHOTS) and isinstance(pair[1], list)]
+        if counts is None and len(lists) == 1:
+            counts, node = lists[0][1], JsonObject(pair for pair in node if pair is not lists[0])
         if label is None and counts is None:
-            for key, value in node.without(_QUBITS):
+            for key, value in node.without(QUBITS):
                 yield _entry(key, value, f"{where}[{key!r}]", context)
             return
-        rest = node.without(LABEL | COUNT | OUTCOME | _QUBITS)
+        rest = node.without(LABEL | COUNT | OUTCOME | QUBITS)
         self._unread += _counts_within(node.without(COUNT), where)
         context = context | {name: str(value) for name, value in rest.leaves()}
         outcome = node.field(OUTCOME, where)
@@ -80,6 +86,10 @@ class _Reader:
             yield from self.entries(counts, f"{where}.counts", context)
         else:
             yield _entry(label, counts, where, context)
+
+
+def _are_shots(node: Any) -> bool:
+    return isinstance(node, list) and set(map(type, node)) == {str}
 
 
 def _is_bare_counts(node: JsonObject) -> bool:
@@ -103,6 +113,8 @@ def _parallel_lists(
 
 
 def _entry(label: Any, mapping: Any, where: str, context: dict[str, str]) -> Entry:
+    if _are_shots(mapping):
+        mapping = JsonObject(Counter(mapping).items())
     if not isinstance(mapping, JsonObject) or not isinstance(label, str | int | None):
         raise ValueError(f"{where} is not a label with its counts by outcome. {_FORMS}")
     outcomes = [(where, key, parse_count(count, f"{where}[{key!r}]")) for key, count in mapping]

@@ -39,12 +39,19 @@ def is_named(key: str, names: Collection[str]) -> bool:
 
 def parse_json(text: str) -> Any:
     """One document, or the list of several, as in JSON Lines."""
-    # Python prints a dict of counts like JSON, but for its quotes.
-    if '"' not in text:
-        text = text.replace("'", '"')
+    text = text if '"' in text else _from_python(text)
     decoder, documents, position = json.JSONDecoder(object_pairs_hook=JsonObject), [], 0
     content = re.compile(r"\S")
     while start := content.search(text, position):
         document, position = decoder.raw_decode(text, start.start())
         documents.append(document)
     return documents[0] if len(documents) == 1 else documents
+
+
+def _from_python(text: str) -> str:
+    """Counts as Python prints them: in single quotes, as a ``Counter``, or with NumPy's numbers."""
+    text = re.sub(r"\b[\w.]{1,40}\(|\)", "", text.replace("'", '"').replace('<class "int">, ', ""))
+    keys = re.compile(r"(?<=[{,])\s*([0-9]{1,700})(?=\s*:(\s*[{[])?)")
+    # Keys of 0 and 1 alone may be typed bitstrings, which `restore` decides.
+    decimal = any(key.strip("01") for key, nested in keys.findall(text) if not nested)
+    return keys.sub(lambda m: f'"{hex(int(m[1])) if decimal and not m[2] else m[1]}"', text)

@@ -16,33 +16,42 @@ from .entries import (
     COUNT,
     LABEL,
     OUTCOME,
+    QUBITS,
     REMARK,
     REPETITION,
     TOTAL,
     Content,
     Entry,
+    field_name,
 )
 from .grid import Grid, Row, read_grid
+from .shot_rows import count_shots, join_bits
 
-_QUBITS = {"qubits"}
 # Beside a column of probabilities these would be something else. pandas calls a Series 0.
 _COUNT_IF_ALONE = {"shots", "n", "frequency", "0"}
 # What a second column of counts is called, by hand or after pandas has joined two tables.
 _MORE_COUNTS = re.compile(r"counts?[ ._]?([0-9]+|[xy])")
 
 
-def read_csv(text: str) -> Content:
-    """The entries of a table in any of the layouts."""
-    grid = read_grid(text)
+def read_csv(text: str, by: str | None = None) -> Content:
+    """The entries of a table in any of the layouts. The column ``by`` is that of a sweep."""
+    grid, content, swept = read_grid(text), Content(), set() if by is None else {field_name(by)}
+    join_bits(grid, content)
     label, outcome = grid.column(LABEL), grid.column(OUTCOME)
-    content = Content()
-    if (qubits := grid.column(_QUBITS)) is not None:
+    # Without a column of labels, others that are named like labels or outcomes hold counts.
+    by_circuit = label is None and any(is_label(name) or is_outcome(name) for name in grid.header)
+    if outcome is not None and not by_circuit and not {*grid.names} & (COUNT | _COUNT_IF_ALONE):
+        count_shots(grid, label, outcome, grid.column(swept))
+        label, outcome = grid.column(LABEL), grid.column(OUTCOME)
+    if (qubits := grid.column(QUBITS)) is not None:
         named = {row.cells[qubits]: row.where for row in grid.rows if row.cells[qubits]}
         content.qubits.update(itertools.starmap(parse_qubits, named.items()))
     if not grid.rows:
         return content
     if label is not None:
-        content.entries = _wide(grid, label) if outcome is None else _long(grid, label, outcome)
+        content.entries = (
+            _wide(grid, label, swept) if outcome is None else _long(grid, label, outcome)
+        )
     elif grid.column(COUNT) is not None or grid.names[1:] in (["shots"], ["n"]):
         # The index of a table from pandas holds whichever of the two has no column.
         labelled = outcome and grid.is_index(0) and not _numbers_rows(grid.cells(0))
@@ -50,7 +59,7 @@ def read_csv(text: str) -> Content:
     elif outcome is not None or _has_circuits_in_columns(grid):
         content.entries = _transposed(grid, outcome or 0)
     else:
-        content.entries = _wide(grid, 0)
+        content.entries = _wide(grid, 0, swept)
         if _counts_from_zero(grid.cells(0)):
             for entry in content.entries:
                 entry.label = None
@@ -78,6 +87,7 @@ def _long(grid: Grid, label: int | None, outcome: int) -> list[Entry]:
     # Typed rows may stop before their remarks. A lost number could have been any of the row's.
     numeric = [i for i in others.values() if any(map(is_number, grid.cells(i)))]
     _check_lengths(grid, max(numeric, default=0))
+    _check_separators(grid, count, count)
     entries = []
     for row in grid.rows:
         shots = parse_count(row.cells[count], row.where, thousands=grid.thousands)
@@ -88,19 +98,20 @@ def _long(grid: Grid, label: int | None, outcome: int) -> list[Entry]:
     return entries
 
 
-def _wide(grid: Grid, label: int) -> list[Entry]:
-    columns = _count_columns(grid, label)
+def _wide(grid: Grid, label: int, swept: set[str]) -> list[Entry]:
+    columns = [k for k in _count_columns(grid, label) if grid.names[k] not in swept]
     for index in columns:
         if not is_outcome(grid.header[index]):
             raise ValueError(
                 f"{grid.where}: the column {grid.header[index]!r:.60} is not a bitstring. Write "
-                "it as 0110, 0b110 or 0x6, or remove it. Split the file if it is a sweep."
+                "it as 0110, 0b110 or 0x6, or remove it. For a sweep, give the command --by."
             )
     for text, times in Counter(grid.header[index] for index in columns).items():
         if times > 1:
             raise ValueError(
                 f"{grid.where} has the outcome {text!r} {times} times. Give each one column."
             )
+    _check_separators(grid, min(columns, default=0), max(columns, default=0))
     others = _context_columns(grid, set(range(len(grid.names))) - {label, *columns})
     return [
         Entry(
@@ -116,6 +127,7 @@ def _wide(grid: Grid, label: int) -> list[Entry]:
 
 def _transposed(grid: Grid, outcome: int) -> list[Entry]:
     columns = _count_columns(grid, outcome)
+    _check_separators(grid, min(columns, default=0), max(columns, default=0))
     numbered = _counts_from_zero([grid.header[index] for index in columns])
     for text, times in Counter(grid.cells(outcome)).items():
         if times > 1:
@@ -171,7 +183,7 @@ def _totals(counts: Sequence[Sequence[int]]) -> tuple[set[int], set[int]]:
 
 def _count_columns(grid: Grid, key: int) -> list[int]:
     """The columns of counts in a table whose rows are named in the column ``key``."""
-    described = TOTAL | REPETITION | BOOKKEEPING | REMARK | _QUBITS
+    described = TOTAL | REPETITION | BOOKKEEPING | REMARK | QUBITS
     columns = []
     for index, name in enumerate(grid.names):
         if index != key and not grid.is_index(index) and name not in described:
@@ -191,7 +203,7 @@ def _context_columns(grid: Grid, columns: Iterable[int]) -> dict[str, int]:
     """Columns by the names that messages give them, but for the qubits and the row numbers."""
     found: dict[str, int] = {}
     for index in sorted(columns):
-        if grid.names[index] in _QUBITS or (
+        if grid.names[index] in QUBITS or (
             index == 0 and grid.is_index(0) and _numbers_rows(grid.cells(0))
         ):
             continue
@@ -206,6 +218,21 @@ def _check_lengths(grid: Grid, last_needed: int) -> None:
             raise ValueError(
                 f"{row.where} has {row.length} cells, but the header has {len(grid.header)}, so it "
                 "may have been cut short. Fill every cell, with 0 where there were no shots."
+            )
+
+
+def _check_separators(grid: Grid, first: int, last: int) -> None:
+    """Refuse a bare ``8,550`` among these columns, which pushes a count into the next one."""
+    if not grid.thousands or last + 1 >= len(grid.names):
+        return
+    is_text = grid.names[last + 1] in REMARK or not all(map(is_number, grid.cells(last + 1)))
+    for row in grid.rows if is_text else ():
+        text = ",".join(row.cells[first : last + 2])
+        split = re.search(r"(?<![^,])[1-9][0-9]{0,2},[0-9]{3}(?![^,])", text)
+        if split and row.cells[last + 1].isdecimal():
+            raise ValueError(
+                f"{row.where} has a number under {grid.header[last + 1]!r:.60}, so {split[0]} may "
+                "be one count. Write counts without thousands separators, and no bare number there."
             )
 
 
