@@ -56,7 +56,7 @@ class Sums:
         if isinstance(observables, _SINGLE) or not isinstance(observables, Iterable | PauliList):
             observables = [observables]
         listed = at_most(observables, MAX_OBSERVABLES, "observables", "Pass fewer at a time.")
-        parsed = [_sparse_terms(observable) for observable in listed]
+        parsed = [sparse_terms(observable) for observable in listed]
         if not parsed:
             raise ValueError("There are no observables. Pass at least one.")
         widths = frozenset(width for width, _ in parsed)
@@ -133,7 +133,7 @@ def pair_terms(qubits: Sequence[int], paulis: str) -> Iterator[_Sparse]:
             yield first + second, pair, 1.0
 
 
-def _sparse_terms(observable: Any) -> tuple[int, list[_Sparse]]:
+def sparse_terms(observable: Any) -> tuple[int, list[_Sparse]]:
     """An observable's number of qubits, and its terms."""
     if isinstance(observable, Pauli):
         observable = SparsePauliOp(observable)

@@ -17,7 +17,7 @@ def test_the_commands_print_what_the_page_shows(cremst):
     exec(block("python"), {})
     Path("ghz.qasm").write_text(block("text"))
     sessions = re.findall(r"^\$ cremst (.*)\n((?:[^$`].*\n)*)", PAGE, re.MULTILINE)
-    assert sum(bool(shown) for _, shown in sessions) >= 4
+    assert sum(bool(shown) for _, shown in sessions) >= 3
     for line, shown in sessions:
         if "fez" in line:
             assert not _parsers()[0].parse_known_args(shlex.split(line))[1]

@@ -28,7 +28,7 @@ def join_bits(grid: Grid, content: Content) -> None:
     if list(columns) != sorted(columns, reverse=True) and any(t != t[::-1] for t in labels):
         warn(
             f"A label's rightmost letter is taken for {grid.header[columns[0]]!r:.60}, which is "
-            "not the rightmost column. Put the columns in the labels' order, the highest qubit first.",
+            "not the rightmost column. Put the columns in the labels' order, the highest first.",
             AmbiguousFileWarning,
         )
     for row in grid.rows:
