@@ -12,7 +12,8 @@ from qiskit_experiments.data_processing import BaseReadoutMitigator
 
 from ..arguments import check_qubits
 from ..calibration.result import Calibration
-from ..core.pauli import Z_BASIS
+from ..core.pauli import Z_BASIS, kron_rows
+from ..core.shots import ShotTable
 from ..exceptions import MissingSettingError
 from ..limits import MAX_DISTRIBUTION_QUBITS, MAX_PLANNED_DISTRIBUTION_QUBITS, MAX_QUBIT_INDEX
 from ..model import ReadoutModel
@@ -21,13 +22,14 @@ from .data import Measurements, PauliData, measurements_of
 from .distributions.columns import Column, qubits_by_bit
 from .distributions.distribution import MEASURE_CLUSTERS, distribution_of, one_circuit
 from .distributions.readout import Readout, check_calibrated, warn_of_gaps
-from .distributions.unbiased import quasi_distribution, z_expansion
+from .distributions.unbiased.exact import walsh_transform
 from .estimates import Estimates
 from .methods.linear.method import Linear
 from .observables import Sums
 from .tiling import Tiling, abridge
 
 Qubits = Iterable[int] | Mapping[int, int]
+_ROWS_AT_ONCE = 4096
 
 
 class ClusterReadoutMitigator(BaseReadoutMitigator):
@@ -178,7 +180,7 @@ class ClusterReadoutMitigator(BaseReadoutMitigator):
             tables.append(coverage.outcome_duals(index, letters))
             columns.append(coverage.columns(index))
             order += [qubit for qubit in tiling.clusters[index] if qubit in asked]
-        tensor = quasi_distribution(measured.table, tables, columns).reshape((2,) * len(asked))
+        tensor = _quasi_distribution(measured.table, tables, columns).reshape((2,) * len(asked))
         values = tensor.transpose([order[::-1].index(qubit) for qubit in asked[::-1]]).ravel()
         bound = np.prod([np.abs(table).sum(axis=0).max() for table in tables]) / np.sqrt(shots[0])
         return _by_bitstring(values, len(asked)), bound
@@ -197,7 +199,7 @@ class ClusterReadoutMitigator(BaseReadoutMitigator):
         strings = [[_on_qubits(_z_label(index, count), asked, 1.0)] for index in range(2**count)]
         found = linear.estimate(measured, Sums.of(strings, linear.tiling))
         stds = Estimates(found.values, found.variances, {}).stds
-        return _by_bitstring(z_expansion(found.values), count), stds.mean()
+        return _by_bitstring(walsh_transform(found.values) / 2**count, count), stds.mean()
 
 
 @contextmanager
@@ -215,6 +217,25 @@ def _with_remedies(data: Any) -> Iterator[None]:
             "To correct only the classical part from these counts, use "
             "ClusterReadoutMitigator(calibration.classical())."
         ) from error
+
+
+def _quasi_distribution(
+    table: ShotTable, duals: Sequence[np.ndarray], columns: Sequence[Sequence[int]]
+) -> np.ndarray:
+    """The mean over shots of a Kronecker product, with the first cluster least significant.
+
+    ``duals[k]`` is ``[mitigated outcome, measured outcome]`` for the cluster on ``columns[k]``.
+    """
+    half, total = len(duals) // 2, np.zeros(())
+    for start in range(0, table.packed.shape[1], _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        factors = [
+            dual.T[table.outcomes(held, rows)] for dual, held in zip(duals, columns, strict=True)
+        ]
+        # Two halves and one matrix product spare each shot its own array of all outcomes.
+        low = kron_rows([table.row_weights[rows, None], *factors[:half]])
+        total = total + kron_rows(factors[half:]).T @ low
+    return total.ravel() / table.shots.sum()
 
 
 def _by_bitstring(values: np.ndarray, count: int) -> dict[str, float]:
@@ -257,7 +278,7 @@ def _diagonal_terms(diagonal: Any, count: int) -> dict[str, complex]:
     values = np.asarray([*map(diagonal, range(2**count))] if callable(diagonal) else diagonal)
     if values.shape != (2**count,) or not np.isfinite(values).all():
         raise ValueError(f"The diagonal must be {2**count} finite values for {count} qubits.")
-    coefficients = z_expansion(values)
+    coefficients = walsh_transform(values) / 2**count
     return {
         _z_label(int(index), count): complex(coefficients[index])
         for index in np.flatnonzero(np.abs(coefficients) > 1e-14 * np.abs(values).max())

@@ -1,62 +1,92 @@
-r"""Z gates before the measurement, which make a coherent detector a classical one.
+r"""The Pauli frames that twirl a sampler's measurements, and their shots.
 
-Frame x puts a Z gate on qubit j if :math:`\langle b_j, x\rangle = 1`. That changes no probability
-of the state. But a detector's entry :math:`\langle u|M_y|v\rangle` takes the sign
-:math:`(-1)^{\langle \sum_{j \in u \oplus v} b_j, x\rangle}`, so over all frames it cancels unless
-these b add up to zero. What remains is the assignment matrix.
+A frame's X gates are undone in the record. Over all Pauli frames, any detector then acts as an
+ideal one followed by an error string that does not depend on the state (van den Berg et al.,
+arXiv:2012.09738). A few designed frames do nearly the same: they cancel the largest of the
+detector's other terms, and random offsets give the rest random signs.
 """
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.pauli import PHASE, Z_BASIS, digits, from_pauli
+from ..core.pauli import FLIP, PHASE, REFERENCE, Z_BASIS, digits, walsh
 from ..designs.frames import frame_vectors, frames
-from ..limits import MAX_CLUSTER_SIZE
+from ..mitigation.methods.budget import equal_shares
 from ..mitigation.tiling import Tiling
 
-# Products of two clusters' entries are of second order, so only the largest ones are looked at.
-_MOST_PAIRED = 128
-# Any one cluster's entry weighs more than all products together, so that it cancels exactly.
-_WEIGHT_WITHIN = 1e6
-_X = 1
+# What 256 frames leave is below the noise of ten million shots.
+_MOST_BITS = 8
+# A sweep has fewer frames for each set once it passes this many circuits, down to 8.
+_CIRCUITS_OF_A_SWEEP, _LEAST_BITS_IN_A_SWEEP = 4096, 3
+# Mean squares of the terms that no calibration has shown: a tilt or a pulse error of one qubit, a
+# pull between neighbours, a term of four qubits in a row, and one of any two qubits.
+_TILT, _PULL, _ROW, _FAR = 1e-3, 1e-4, 1e-6, 1e-7
+_LONGEST, _MOST_TERMS_OF_A_CLUSTER = 8, 256
+# References may lose this share of their shots to fit the frames of a job with equal shots.
+_MOST_LOST = 0.15
+_X, _Y, _Z = 1, 2, 3
 
 
-def phase_frames(tiling: Tiling, clusters: Sequence[int], most: int) -> np.ndarray:
-    """``uint8[frame, qubit]``: at most ``most`` settings for the coherent ones of these clusters.
-
-    Up to five coherent qubits are dephased exactly. More share 32 frames, which cancel every
-    cluster's own entries, and most products of two clusters' entries.
-    """
-    coherent = [index for index in clusters if tiling.model.coherent_sizes[index]]
-    columns = [column for index in coherent for column in tiling.columns(index)]
-    bits = min(len(columns), MAX_CLUSTER_SIZE, most.bit_length() - 1)
-    codes = np.full((2**bits, len(tiling.qubits)), Z_BASIS, np.uint8)
-    if bits:
-        vectors = frame_vectors(len(columns), bits, *_unwanted(tiling, coherent), 1e-12)
-        # Offsets give the products that are left random signs, so that they do not add up.
-        offsets = np.random.default_rng(0).integers(2, size=len(columns))
-        codes[:, columns] += (PHASE * (frames(vectors, bits)[:, :, 1] ^ offsets)).astype(np.uint8)
-    return codes
+def frame_bits(shots: int, width: int, sets: int = 1) -> int:
+    """The log of the number of frames: about √shots, so that what they leave is below the noise."""
+    bits = max((shots.bit_length() - 1) // 2, int(shots > 1))
+    in_sweep = max((_CIRCUITS_OF_A_SWEEP // sets).bit_length() - 1, _LEAST_BITS_IN_A_SWEEP)
+    return min(bits, 2 * width, _MOST_BITS, in_sweep)
 
 
-def _unwanted(tiling: Tiling, coherent: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The X strings u ⊕ v of the detectors' entries and their weights, for `frame_vectors`."""
-    strings, squares, owners, start = [], [], [], 0
-    for index in coherent:
-        povm, qubits = from_pauli(tiling.responses[index].coefficients), len(tiling.clusters[index])
-        states = np.arange(len(povm))
-        for flips in states[1:]:
-            places = start + np.flatnonzero(digits(flips, 2, qubits))
-            strings.append(np.pad(4 * places + _X, (0, MAX_CLUSTER_SIZE - len(places))))
-            squares.append(np.sum(np.abs(povm[:, states, states ^ flips]) ** 2) / len(povm))
-            owners.append(index)
-        start += qubits
-    largest = np.argsort(-np.array(squares), kind="stable")[:_MOST_PAIRED]
-    pairs = [(a, b) for a, b in itertools.combinations(largest, 2) if owners[a] != owners[b]]
-    rows = [np.pad(string, (0, MAX_CLUSTER_SIZE)) for string in strings]
-    rows += [np.concatenate([strings[a], strings[b]]) for a, b in pairs]
-    weights = [_WEIGHT_WITHIN * square for square in squares]
-    weights += [squares[a] * squares[b] for a, b in pairs]
-    return np.array(rows), np.array(weights)
+def pauli_frames(
+    qubits: Sequence[int], bits: int, tiling: Tiling | None, couplings: Sequence[Sequence[int]]
+) -> np.ndarray:
+    """``uint8[frame, qubit, 2]``, as `frames` gives. Neighbouring frames have opposite flips."""
+    if not bits:
+        return np.zeros((1, len(qubits), 2), np.uint8)
+    place = {qubit: 4 * column for column, qubit in enumerate(qubits)}
+    terms = [([at + letter], _TILT) for at in place.values() for letter in (_X, _Y)]
+    terms += [([place[a] + _Z, place[b] + _Z], _PULL) for a, b in couplings]
+    terms += [([place[q] + _Z for q in qubits[k : k + 4]], _ROW) for k in range(len(qubits) - 3)]
+    for index, cluster in enumerate(tiling.clusters if tiling else ()):
+        assert tiling is not None
+        for letters, weight in zip(*_error_terms(tiling, index), strict=True):
+            terms.append(([place[q] + k for q, k in zip(cluster, letters, strict=True)], weight))
+    strings = np.array([[*string, *[0] * (_LONGEST - len(string))] for string, _ in terms])
+    weights = np.array([weight for _, weight in terms])
+    return frames(frame_vectors(len(qubits), bits, strings, weights, _FAR), bits).astype(np.uint8)
+
+
+def _error_terms(tiling: Tiling, index: int) -> tuple[np.ndarray, np.ndarray]:
+    """The Paulis by which a cluster's read Z strings differ from true ones, and their weights."""
+    response, size = tiling.responses[index], len(tiling.clusters[index])
+    z_strings = _Z * digits(np.arange(2**size), 2, size) @ 4 ** np.arange(size)
+    if tiling.model.coherent_sizes[index]:
+        read, paulis = walsh(size) @ response.coefficients, np.arange(4**size)
+    else:
+        read, paulis = walsh(size) @ response.assignment @ walsh(size) / 2**size, z_strings
+    weights = np.bincount((z_strings[:, None] ^ paulis).ravel(), read.ravel() ** 2)
+    weights[0] = 0
+    # Rounded, so that the plan is the same on all machines.
+    largest = np.argsort(-weights.round(9), kind="stable")[:_MOST_TERMS_OF_A_CLUSTER]
+    largest = largest[weights[largest] > _FAR]
+    return digits(largest, 4, size), weights[largest].round(9)
+
+
+def twirled_codes(gates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The settings of some `pauli_frames`, times one random Pauli."""
+    flips, phases = np.moveaxis(gates ^ rng.integers(2, size=gates.shape[1:], dtype=np.uint8), 2, 0)
+    return (Z_BASIS + FLIP * flips + PHASE * phases).astype(np.uint8)
+
+
+def reference_codes(gates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The reference circuits of some `pauli_frames`, times one random flip."""
+    return (REFERENCE + (gates[..., 0] ^ rng.integers(2, size=gates.shape[1]))).astype(np.uint8)
+
+
+def reference_shots(shots: int, width: int, unit: int | None) -> np.ndarray:
+    """``[frame]``. Where a job needs equal shots, each is a multiple of the others' ``unit``."""
+    bits = min(frame_bits(shots, width), width)
+    if unit is None:
+        return equal_shares(shots, 2**bits)
+    units = max(shots // unit, 2)
+    while bits > 1 and units % 2**bits > _MOST_LOST * units:
+        bits -= 1
+    return np.full(2**bits, unit * (units >> bits))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -13,175 +14,190 @@ from qiskit.primitives import BitArray, DataBin
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from ..arguments import check_choice
-from ..core.shots import ShotTable
-from ..execution.circuits.user_circuit import KEEP_MEASUREMENTS, mid_circuit_clbits
-from ..execution.jobs.reading import with_width
+from ..core.cache import Cache
+from ..execution.circuits.measurements import KEEP_MEASUREMENTS
+from ..execution.circuits.user_circuit import mid_circuit_clbits
 from ..limits import MAX_CLBITS
-from ..mitigation.distributions.columns import FINAL, RAW, Column, Wiring
-from ..mitigation.distributions.distribution import bit_array, check_size, parse_outcome, shots_of
-from ..mitigation.distributions.readout import Readout, check_calibrated
-from ..mitigation.distributions.report import warn_of_fits
-from ..mitigation.distributions.restore import restore
-from ..mitigation.distributions.unbiased import probability
+from ..mitigation.distributions.channel import Channel
+from ..mitigation.distributions.columns import RAW, Column, Wiring
+from ..mitigation.distributions.distribution import bit_array
+from ..mitigation.distributions.readout import Readout, exact_group
+from ..mitigation.distributions.references import References
 from ..mitigation.tiling import Tiling
-from .task import Output
 
 # In place of a column, for a clbit that stays 0.
 _UNWRITTEN = -1
 
 
 class PlannedPub:
-    """A pub, with the place of each of its clbits among the columns that are measured for it.
-
-    The columns are all calibrated qubits at the circuit's end, and then its mid-circuit clbits.
+    """A snapshot of a pub, and the qubit that each of its clbits is read from.
 
     Attributes:
-        readout: The detectors of the columns that the registers hold, or ``None`` if no shots are
-            needed, since there are no such columns or no parameter values.
+        values: ``[set, parameter]``, or no sets if the registers hold no bit that is written.
+        qubits: Those whose bits the registers hold.
     """
 
-    def __init__(self, pub: SamplerPub, tiling: Tiling) -> None:
-        self.pub, circuit = pub, pub.circuit
-        if circuit.num_clbits > MAX_CLBITS:
-            raise ValueError(
-                f"A circuit has {circuit.num_clbits:,} clbits, past the limit of {MAX_CLBITS:,}. "
-                "Keep fewer measurements."
-            )
-        if not circuit.cregs:
-            warnings.warn(
-                "A circuit has no classical register, so its result is empty. Did you mean to "
-                "add measurements?",
-                stacklevel=2,
-            )
-        wiring = Wiring.of(circuit)
-        self.circuit, self._idle = _with_measurements_apart(circuit, wiring), wiring.idle
-        self._columns, self._registers = _columns_of(self.circuit, wiring, tiling)
-        self.readout = None
-        if pub.size and (wanted := _wanted(self._registers)):
-            check_size(pub.shots, len(self._columns))
-            self.readout = Readout.of(tiling, self._columns, wanted, self._idle)
+    def __init__(self, pub: SamplerPub) -> None:
+        circuit, self.shape, self.size, self.shots = pub.circuit, pub.shape, pub.size, pub.shots
+        _check_clbits(circuit)
+        self._wiring = Wiring.of(circuit, is_final_replaced=True)
+        self.circuit = _with_measurements_apart(self._wiring)
+        self.metadata = copy.deepcopy(circuit.metadata)
+        self._clbits = {r.name: [circuit.find_bit(bit).index for bit in r] for r in circuit.cregs}
+        held = {k for clbits in self._clbits.values() for k in clbits}
+        self._written = {k: column for k, column in self._wiring.columns.items() if k in held}
+        self.qubits = {c.qubit for c in self._written.values() if c.qubit is not None}
+        values = np.array(pub.parameter_values.as_array(circuit.parameters))
+        self.values = values.reshape(pub.size, circuit.num_parameters)[
+            : pub.size * bool(self._written)
+        ]
 
-    def output(self, table: ShotTable | None, name: str) -> Output:
-        """The corrected registers, from all frames. Warnings call the pub by this name."""
-        pub, width = self.pub, len(self._columns)
-        measured = np.zeros((pub.size, pub.shots, -(-width // 8)), np.uint8)
-        raw, corrected = self._empty_registers(), self._empty_registers()
-        fits, frames = [], 0
-        if table is not None and self.readout is not None:
-            frames, places = table.num_circuits // pub.size, list(self.readout.places)
-            for point, part in enumerate(table.split([frames] * pub.size)):
-                bits = _mixed(with_width(part, width), pub.shots)
-                measured[point] = bit_array(bits).array
-                self._fill(raw, point, bits)
-                bits[:, places], fit = restore(bits[:, places], self.readout.channel)
-                self._fill(corrected, point, bits)
-                fits.append(fit)
-            warn_of_fits(fits, name)
-        metadata = {
-            "shots": pub.shots,
-            "raw": self._data(raw),
-            "fits": fits,
-            "frames": frames,
-            "uncorrected_bits": [
-                f"{register}[{index}]"
-                for register, places in self._registers.items()
-                for index, place in enumerate(places)
-                if place != _UNWRITTEN and self._columns[place] == RAW
-            ],
-            "measured": {
-                "bits": BitArray(measured.reshape(*pub.shape, *measured.shape[1:]), width),
-                "qubits": [column.qubit for column in self._columns],
-                "moments": [column.moment for column in self._columns],
-                "idle_qubits": sorted(self._idle),
-                "registers": self._registers,
+    def layout(self, qubits: Sequence[int]) -> dict[str, Any]:
+        """The ``measured`` metadata, but for the shots.
+
+        Its columns are these qubits at the circuit's end, and then the mid-circuit clbits.
+        """
+        columns = [Column(qubit) for qubit in qubits]
+        places = {k: columns.index(c) for k, c in self._written.items() if c in columns}
+        for clbit in mid_circuit_clbits(self.circuit):
+            # A final measurement may overwrite the clbit, whose column then belongs to no register.
+            columns.append(RAW if clbit in places else self._written.get(clbit, RAW))
+            places.setdefault(clbit, len(columns) - 1)
+        return {
+            "qubits": [column.qubit for column in columns],
+            "moments": [column.moment for column in columns],
+            "idle_qubits": sorted(self._wiring.idle),
+            "registers": {
+                name: [places.get(k, _UNWRITTEN) for k in held]
+                for name, held in self._clbits.items()
             },
         }
-        return self._data(corrected), metadata
-
-    def _empty_registers(self) -> dict[str, np.ndarray]:
-        return {
-            name: np.zeros((self.pub.size, self.pub.shots, -(-len(places) // 8)), np.uint8)
-            for name, places in self._registers.items()
-        }
-
-    def _fill(self, registers: dict[str, np.ndarray], point: int, bits: np.ndarray) -> None:
-        for name, places in self._registers.items():
-            if places:
-                is_written = np.not_equal(places, _UNWRITTEN)
-                registers[name][point] = bit_array(bits[:, places] & is_written).array
-
-    def _data(self, registers: dict[str, np.ndarray]) -> DataBin:
-        shape = self.pub.shape
-        arrays = {
-            name: BitArray(packed.reshape(*shape, *packed.shape[1:]), len(self._registers[name]))
-            for name, packed in registers.items()
-        }
-        return DataBin(**arrays, shape=shape)
 
 
-def outcome_probabilities(
-    measured: dict[str, Any], tiling: Tiling, outcome: str, register: str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """`MitigatedSampler.probability`, from the ``measured`` entry of a result's metadata."""
-    registers, bits = measured["registers"], measured["bits"]
-    names = list(registers) if register is None else [check_choice(register, "register", registers)]
-    places = [place for name in names for place in registers[name]]
-    digits = parse_outcome(outcome, len(places)).tolist()
-    asked = {(place, bit) for place, bit in zip(places, digits, strict=True) if bit >= 0}
-    wanted = dict(sorted(asked - {(_UNWRITTEN, 0)}))
-    is_possible = _UNWRITTEN not in wanted and len(wanted) == len(asked - {(_UNWRITTEN, 0)})
-    values, stds = np.full(bits.shape, float(is_possible)), np.zeros(bits.shape)
-    if wanted and is_possible:
-        columns = list(map(Column, measured["qubits"], measured["moments"]))
-        readout = Readout.of(tiling, columns, list(wanted), measured["idle_qubits"])
-        pattern = np.array([wanted.get(place, -1) for place in readout.places])
-        for point in np.ndindex(bits.shape):
-            raw = np.unpackbits(bits.array[point][:, ::-1], axis=1, bitorder="little")
-            values[point], stds[point] = probability(
-                raw[:, readout.places], readout.channel, pattern
+class Measured:
+    """The ``measured`` metadata of a pub's result, with the calibration that it was taken under.
+
+    Beside a `PlannedPub.layout`, it holds the ``bits`` of all columns, with any twirl undone;
+    whether they were ``twirled``; and, if they are to be corrected by references, those and each
+    parameter set's shots in each of the ``jobs``. A last column of zeros stands for `_UNWRITTEN`.
+    """
+
+    def __init__(self, entries: dict[str, Any], tiling: Tiling | None) -> None:
+        self._entries, self._tiling = entries, tiling
+        self._columns = [*map(Column, entries["qubits"], entries["moments"]), RAW]
+        self._readouts: Cache[Readout] = Cache(4)
+
+    def places(self, register: str | None = None) -> list[int]:
+        """The column of each bit of a register, or of all as in ``join_data``."""
+        registers = self._entries["registers"]
+        names = (
+            list(registers) if register is None else [check_choice(register, "register", registers)]
+        )
+        return [place % len(self._columns) for name in names for place in registers[name]]
+
+    def raw_bits(self) -> list[str]:
+        """The names of the bits that no detector is known for."""
+        return [
+            f"{register}[{index}]"
+            for register, places in self._entries["registers"].items()
+            for index, place in enumerate(places)
+            if place != _UNWRITTEN and self._columns[place] == RAW
+        ]
+
+    def bits(self, number: int) -> np.ndarray:
+        """``uint8[shot, column]`` of a parameter set, counted in C order."""
+        packed = self._entries["bits"].array
+        rows = packed.reshape(-1, *packed.shape[-2:])[number, :, ::-1]
+        return np.unpackbits(rows, axis=1, count=len(self._columns), bitorder="little")
+
+    def readout(self, places: Sequence[int], number: int = 0) -> Readout:
+        """The detectors behind some columns, while a parameter set ran."""
+        wanted, entries = tuple(dict.fromkeys(places)), self._entries
+        if all(self._columns[place] == RAW for place in wanted):
+            groups = tuple(map(exact_group, range(len(wanted))))
+            channel = Channel(groups, np.zeros(len(wanted)))
+            return Readout(channel, wanted, len(wanted), (None,) * len(wanted))
+        if stored := entries.get("references"):
+            chosen = _matched(np.asarray(stored["shots"]), entries["jobs"][number])
+            return self._readouts.get(
+                (wanted, *chosen),
+                lambda: references_of(stored, chosen).readout(self._columns, wanted),
             )
-    return values[()], stds[()]
+        if (tiling := self._tiling) is None:
+            raise ValueError("These shots have no references. Give the sampler their calibration.")
+        idle, twirled = entries["idle_qubits"], entries.get("twirled", False)
+        return self._readouts.get(
+            wanted, lambda: Readout.of(tiling, self._columns, wanted, idle, twirled=twirled)
+        )
 
 
-def _columns_of(
-    circuit: QuantumCircuit, wiring: Wiring, tiling: Tiling
-) -> tuple[list[Column], dict[str, list[int]]]:
-    """The columns of a sweep's table, and the place among them of each bit of each register."""
-    clbits = {r.name: [circuit.find_bit(bit).index for bit in r] for r in circuit.cregs}
-    written = {
-        k: wiring.columns[k] for held in clbits.values() for k in held if k in wiring.columns
-    }
-    check_calibrated(tiling, (column.qubit for column in written.values()))
-    columns = [Column(qubit) for qubit in tiling.qubits]
-    places = {
-        clbit: tiling.column[column.qubit]
-        for clbit, column in written.items()
-        if column.qubit is not None and column.moment == FINAL
-    }
-    for clbit in mid_circuit_clbits(circuit):
-        # A final measurement may overwrite the clbit, whose column then belongs to no register.
-        columns.append(RAW if clbit in places else written.get(clbit, RAW))
-        places.setdefault(clbit, len(columns) - 1)
-    return columns, {
-        name: [places.get(k, _UNWRITTEN) for k in held] for name, held in clbits.items()
-    }
+def references_of(stored: dict[str, Any], chosen: Sequence[int]) -> References:
+    """From the metadata, in which they go job by job: so many of each job's."""
+    starts = np.cumsum([0, *stored["shots"]])
+    rows = np.concatenate([np.arange(s, s + n) for s, n in zip(starts, chosen, strict=False)])
+    prepared, errors = (
+        np.unpackbits(bits.array[rows, ::-1], axis=1, count=bits.num_bits, bitorder="little")
+        for bits in (stored["prepared"], stored["errors"])
+    )
+    return References(stored["qubits"], prepared, errors, stored["couplings"])
 
 
-def _wanted(registers: dict[str, list[int]]) -> Sequence[int]:
-    return sorted({place for places in registers.values() for place in places} - {_UNWRITTEN})
+def _matched(references: np.ndarray, shots: Sequence[Sequence[int]]) -> list[int]:
+    """The most references of each job in the proportions of ``(job, shots)``, or else all."""
+    own = np.zeros(len(references))
+    for job, count in shots:
+        own[job] = count * (references[job] > 0)
+    if not own.any():
+        return references.tolist()
+    return np.rint(own * np.min(references[own > 0] / own[own > 0])).astype(int).tolist()
 
 
-def _with_measurements_apart(circuit: QuantumCircuit, wiring: Wiring) -> QuantumCircuit:
+class Registers:
+    """A pub's registers, filled set by set."""
+
+    def __init__(self, pub: PlannedPub, places: dict[str, list[int]]) -> None:
+        self._shape, self._places = pub.shape, places
+        self._packed = {
+            name: np.zeros((pub.size, pub.shots, -(-len(held) // 8)), np.uint8)
+            for name, held in places.items()
+        }
+
+    def fill(self, number: int, bits: np.ndarray) -> None:
+        """From ``uint8[shot, column]``, whose last column is 0."""
+        for name, places in self._places.items():
+            if places:
+                self._packed[name][number] = bit_array(bits.take(places, axis=1)).array
+
+    def data(self) -> DataBin:
+        arrays = {
+            name: BitArray(packed.reshape(*self._shape, *packed.shape[1:]), len(self._places[name]))
+            for name, packed in self._packed.items()
+        }
+        return DataBin(**arrays, shape=self._shape)
+
+
+def _check_clbits(circuit: QuantumCircuit) -> None:
+    if circuit.num_clbits > MAX_CLBITS:
+        raise ValueError(
+            f"A circuit has {circuit.num_clbits:,} clbits, past the limit of {MAX_CLBITS:,}. "
+            "Keep fewer measurements."
+        )
+    if taken := [register.name for register in circuit.cregs if hasattr(DataBin, register.name)]:
+        raise ValueError(
+            f"A sampler's result cannot hold a register called {taken[0]!r}, since its DataBin "
+            "has an attribute of that name. Rename the register."
+        )
+    if not circuit.cregs:
+        warnings.warn(
+            "A circuit has no classical register, so its result is empty. Did you mean to add "
+            "measurements?",
+            stacklevel=2,
+        )
+
+
+def _with_measurements_apart(wiring: Wiring) -> QuantumCircuit:
     """A copy in which only a qubit's last measurement is final, and so is replaced by ours."""
-    apart, barrier = circuit.copy(), Barrier(1, KEEP_MEASUREMENTS)
+    apart, barrier = wiring.circuit.copy(), Barrier(1, KEEP_MEASUREMENTS)
     for index in reversed(wiring.remeasured):
-        apart.data.insert(index + 1, circuit.data[index].replace(operation=barrier, clbits=()))
+        apart.data.insert(index + 1, apart.data[index].replace(operation=barrier, clbits=()))
     return apart
-
-
-def _mixed(table: ShotTable, shots: int) -> np.ndarray:
-    """So many shots of all frames, in an order in which any part of them is a fair sample."""
-    bits = shots_of(table)
-    if table.num_circuits == 1:
-        return bits
-    return bits[np.random.default_rng(0).permutation(len(bits))[:shots]]

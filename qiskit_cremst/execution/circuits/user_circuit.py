@@ -194,11 +194,3 @@ def _delay_seconds(delay: Delay, target: Target) -> float:
         # A stretch only fills time that other qubits take.
         return 0.0
     return length * (target.dt or 0.0) if delay.unit == "dt" else apply_prefix(length, delay.unit)
-
-
-def final_measurements(circuit: QuantumCircuit) -> list[int]:
-    """The places of final measurements and barriers, last first."""
-    flat, found = find_measurements(circuit)
-    if flat is not circuit or any(one.final and one.name != "measure" for one in found):
-        raise ValueError("Write the final measurements as plain `measure`, outside any box.")
-    return sorted(_ending(flat, found), reverse=True)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import operator
 import reprlib
-from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -12,11 +11,10 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Clbit, Qubit
 
 from ...arguments import at_most, check_qubits
-from ...execution.circuits.user_circuit import classical_wires, final_measurements
+from ...execution.circuits.measurements import WAITING, classical_wires, find_measurements
 from ...limits import MAX_CLBITS
 
 FINAL = -1
-_WAITING = ("barrier", "delay")
 
 
 @dataclass(frozen=True)
@@ -40,43 +38,40 @@ class Wiring:
     """What a circuit's measurements leave in its clbits.
 
     Attributes:
+        circuit: With its boxes and custom instructions written out.
         columns: By place in ``circuit.clbits``, the clbits that something writes or reads.
         idle: The qubits that nothing acts on, which stay in 0.
         remeasured: The places in ``circuit.data`` of measurements that only another one follows.
     """
 
+    circuit: QuantumCircuit
     columns: dict[int, Column]
     idle: frozenset[int]
     remeasured: tuple[int, ...]
 
     @classmethod
-    def of(cls, circuit: QuantumCircuit) -> Wiring:
-        """From a circuit whose qubit q is physical qubit q."""
-        qubit_of = {wire: place for place, wire in enumerate(circuit.qubits)}
-        last: dict[Qubit, int] = {}
-        trailing = [k for k in final_measurements(circuit) if circuit.data[k].name == "measure"]
-        for index in trailing:
-            last.setdefault(circuit.data[index].qubits[0], index)
+    def of(cls, given: QuantumCircuit, *, is_final_replaced: bool = False) -> Wiring:
+        """From a circuit whose qubit q is physical qubit q.
+
+        Only ``measure`` is calibrated, which may be about to replace any final measurement.
+        """
+        circuit, found = find_measurements(given)
+        measurements = {one.index: one for one in found}
         columns: dict[Clbit, Column] = {}
-        # One-qubit gates take next to no time, so only the other steps count as layers.
-        layers: dict[Qubit, int] = defaultdict(int)
         used: set[Qubit] = set()
         for index, step in enumerate(circuit.data):
-            if step.name not in _WAITING:
+            if step.name not in WAITING:
                 used.update(step.qubits)
-            layer = max((layers[wire] for wire in step.qubits), default=0)
-            if step.name == "measure":
-                wire = step.qubits[0]
-                moment = FINAL if last.get(wire) == index else layer
-                columns[step.clbits[0]] = Column(qubit_of[wire], moment)
-            else:
-                columns.update(dict.fromkeys(classical_wires(step), RAW))
-            if len(step.qubits) > 1 or step.name in ("measure", "reset"):
-                layers.update(dict.fromkeys(step.qubits, layer + 1))
+            columns.update(dict.fromkeys(classical_wires(step), RAW))
+            if (one := measurements.get(index)) is not None:
+                is_last = one.final and not one.later
+                if one.name == "measure" or (is_last and is_final_replaced):
+                    columns[step.clbits[0]] = Column(one.qubit, FINAL if is_last else one.layer)
         return cls(
+            circuit,
             {place: columns[bit] for place, bit in enumerate(circuit.clbits) if bit in columns},
-            frozenset(qubit for wire, qubit in qubit_of.items() if wire not in used),
-            tuple(sorted(set(trailing) - set(last.values()))),
+            frozenset(qubit for qubit, wire in enumerate(circuit.qubits) if wire not in used),
+            tuple(one.index for one in found if one.final and one.later),
         )
 
 

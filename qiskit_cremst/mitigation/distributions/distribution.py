@@ -1,4 +1,4 @@
-"""Corrected shots of one circuit, from counts that were taken elsewhere."""
+"""The distribution of one circuit, from the sampler or from counts that were taken elsewhere."""
 
 from __future__ import annotations
 
@@ -10,36 +10,65 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray
 
+from ...arguments import Seed, check_count
 from ...calibration.result import Calibration
 from ...core.shots import ShotTable
-from ...exceptions import DistributionWarning, Message, Remedy, warn
+from ...exceptions import BlindDirectionWarning, DistributionWarning, Message, Remedy, warn
 from ...formats.counts.bits import pack_bits, shot_table
 from ...limits import MAX_RESTORED_BITS, MAX_RESTORED_SHOTS
 from ...model import ReadoutModel
 from ..bit_order import stated_width
 from ..tiling import Tiling, abridge
 from .columns import RAW, Column, Wiring, qubits_by_bit
-from .readout import Readout, warn_of_blindness, warn_of_gaps
+from .draws import seeded_by
+from .readout import Readout, warn_of_detectors, warn_of_gaps
 from .report import FitReport, warn_of_fits
 from .restore import restore
-from .unbiased import probability
+from .unbiased.expectation import EVALUATIONS, expectation
+from .unbiased.sampled import signed_shots
+from .unbiased.statistic import Statistic, StatisticLike, parse_label
 
 MEASURE_CLUSTERS = "Measure whole clusters, as MitigatedSampler does."
+# The noise of so many draws is far below that of any shots.
+_MOST_EVALUATIONS = 10_000
 
 
 class Distribution:
-    """The corrected shots of one circuit. Get it from `mitigate_counts`.
+    """The shots of one circuit: their unbiased statistics, and the shots themselves, corrected.
 
-    Attributes:
-        bits: The shots. They have the order of the given ones, if those had any.
-        fit: How they were corrected, and how far to trust them.
+    Get it from `MitigatedSampler.distribution` or `mitigate_counts`.
     """
 
-    def __init__(self, raw: np.ndarray, readout: Readout) -> None:
-        self._raw, self._readout = raw[:, readout.places], readout
-        corrected, fit = restore(self._raw, readout.channel)
-        self.bits: BitArray = bit_array(corrected[:, : readout.wanted])
-        self.fit: FitReport = fit
+    def __init__(
+        self,
+        raw: np.ndarray,
+        readout: Readout,
+        places: Sequence[int] | None = None,
+        corrected: tuple[BitArray, FitReport] | None = None,
+    ) -> None:
+        """Bit k is the column ``places[k]`` of ``raw``, by default the readout's wanted ones."""
+        self._raw, self._readout = np.asfortranarray(raw[:, readout.places]), readout
+        self._columns = list(range(readout.wanted))
+        if places is not None:
+            self._columns = [readout.places.index(place) for place in places]
+        if corrected is not None:
+            self._corrected = corrected
+
+    @cached_property
+    def _corrected(self) -> tuple[BitArray, FitReport]:
+        bits, fit = restore(self._raw, self._readout)
+        warn_of_fits([("The distribution", fit)])
+        return bit_array(bits[:, self._columns]), fit.report
+
+    @property
+    def bits(self) -> BitArray:
+        """The corrected shots. They have the order of the given ones, if those had any."""
+        return self._corrected[0]
+
+    @property
+    def fit(self) -> FitReport:
+        """How the shots were corrected, and how far to trust them."""
+        return self._corrected[1]
 
     @cached_property
     def counts(self) -> dict[str, int]:
@@ -59,21 +88,72 @@ class Distribution:
         return {key: count / len(self._raw) for key, count in self.counts.items()}
 
     def probability(self, outcome: str) -> tuple[float, float]:
-        """An outcome's unbiased probability and its standard error, from the raw shots.
+        """The `expectation` of a bitstring, with ``*`` for a bit that may have either value."""
+        parse_label(outcome, self._columns, "01*")
+        return self.expectation(outcome)
 
-        It assumes nothing about the distribution, so it can lie a little outside of 0 to 1. The
-        error holds the shots' and the calibration's.
+    def expectation(
+        self,
+        statistic: StatisticLike,
+        given: StatisticLike | None = None,
+        *,
+        evaluations: int = EVALUATIONS,
+    ) -> tuple[float, float]:
+        """A statistic's unbiased mean and its standard error, from the raw shots.
+
+        It assumes nothing about the state, so a value can lie a little outside of its range. The
+        error holds the shots', the references' or the calibration's, and that of cut crosstalk.
 
         Args:
-            outcome: A bitstring, with ``*`` for a bit that may have either value.
+            statistic: A label of ``I Z 0 1``, with bit 0 rightmost; a diagonal operator; a set of
+                bitstrings; or a function from ``int8[shot, bit]``, with bit 0 first, to a number
+                for each row. A function is also called on strings that were never read.
+            given: Only strings at which this is true count. It has the same forms.
+            evaluations: About how often a function of over 20 bits is called for each shot. More
+                lower its error bar where a shot has several readout errors.
+
+        >>> model = ReadoutModel.from_assignment_matrices([[[0.9, 0.2], [0.1, 0.8]]])
+        >>> value, std = mitigate_counts({"0": 550, "1": 450}, model, [0]).expectation({"1"})
+        >>> print(f"{value:.3f} ± {std:.3f}")
+        0.500 ± 0.022
         """
-        wanted = np.full(self._raw.shape[1], -1)
-        wanted[: self._readout.wanted] = parse_outcome(outcome, self._readout.wanted)
-        return probability(self._raw, self._readout.channel, wanted)
+        check_count(evaluations, "evaluations", most=_MOST_EVALUATIONS)
+        asked = Statistic.of(statistic, self._columns)
+        condition = None if given is None else Statistic.of(given, self._columns)
+        found = expectation(asked, self._raw, self._readout.channel, condition, evaluations)
+        if qubits := [self._readout.qubits[column] for column in found.blind]:
+            warn(
+                f"The value is NaN: it depends on the qubits {abridge(qubits)}, whose detectors "
+                "cannot tell some of their states apart. Avoid these qubits.",
+                BlindDirectionWarning,
+            )
+        elif np.isnan(found.value):
+            warn(
+                "The value is NaN: the share of the shots that meet the condition cannot be told "
+                "from 0. Take more shots.",
+                DistributionWarning,
+            )
+        return found.value, found.std
+
+    def weighted_shots(self, draws: int = 1, seed: Seed = None) -> tuple[np.ndarray, np.ndarray]:
+        """``int8[row, bit]`` and signed weights, for which ``weights @ f(bits)`` is unbiased.
+
+        The weights sum to 1 on average. With references, they rest on a model of the errors.
+
+        Args:
+            draws: The rows for each shot, which follow each other. More have less noise. Only the
+                rows of different shots are independent, as a statistic of pairs needs.
+            seed: For the draws. By default the same shots always give the same rows.
+        """
+        shots, width = self._raw.shape
+        check_size(shots * check_count(draws, "draws", most=MAX_RESTORED_SHOTS), width)
+        rng = seeded_by(self._raw) if seed is None else np.random.default_rng(seed)
+        bits = np.repeat(self._raw, draws, axis=0)
+        weights = signed_shots(bits, self._readout.channel, rng)
+        return bits[:, self._columns].view(np.int8), weights / len(weights)
 
     def __repr__(self) -> str:
-        sizes = f"{self.bits.num_bits} bits, {self.bits.num_shots:,} shots"
-        return f"<Distribution: {sizes}, method {self.fit['method']!r}>"
+        return f"<Distribution: {len(self._columns)} bits, {len(self._raw):,} shots>"
 
 
 def mitigate_counts(
@@ -124,7 +204,7 @@ def distribution_of(table: ShotTable, tiling: Tiling, readout: Readout) -> Distr
     """The correction of Z counts that were taken without frames, with all its warnings."""
     check_size(int(table.shots[0]), table.width)
     warn_of_gaps(readout.gaps, MEASURE_CLUSTERS)
-    warn_of_blindness([readout])
+    warn_of_detectors([readout])
     sizes = {tiling.clusters[k]: tiling.model.coherent_sizes[k] for k in readout.clusters}
     if coherent := [cluster for cluster, size in sizes.items() if size]:
         warn(
@@ -138,7 +218,7 @@ def distribution_of(table: ShotTable, tiling: Tiling, readout: Readout) -> Distr
             DistributionWarning,
         )
     found = Distribution(shots_of(table), readout)
-    warn_of_fits([found.fit], "The distribution")
+    _ = found.fit  # Its warnings belong to this call.
     return found
 
 
@@ -175,18 +255,6 @@ def shots_of(table: ShotTable) -> np.ndarray:
 def bit_array(bits: np.ndarray) -> BitArray:
     """From ``uint8[shot, bit]``."""
     return BitArray(pack_bits(bits[:, ::-1]), bits.shape[1])
-
-
-def parse_outcome(outcome: str, width: int) -> np.ndarray:
-    """``[bit]``: 0, 1, or -1 for either."""
-    if not isinstance(outcome, str):
-        raise TypeError(f"The outcome must be a bitstring such as '01*', not {outcome!r:.60}.")
-    letters = outcome.replace(" ", "")
-    if len(letters) != width or letters.strip("01*"):
-        raise ValueError(
-            f"The outcome {outcome!r:.60} must have one of 0, 1 and * for each of {width} bits."
-        )
-    return np.array(["*01".index(letter) - 1 for letter in reversed(letters)], int)
 
 
 def _bits_in_counts(counts: Any, circuit: QuantumCircuit) -> Sequence[int]:

@@ -1,6 +1,13 @@
 """Random choices for many shots at once, and keys that tell their strings apart."""
 
+import zlib
+
 import numpy as np
+
+
+def seeded_by(raw: np.ndarray) -> np.random.Generator:
+    """The shots seed their own draws, so that data that are read again give the same result."""
+    return np.random.default_rng(zlib.crc32(np.asfortranarray(raw).T.data))
 
 
 def draw_evenly(chances: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -16,18 +16,21 @@ that cancel are left out, since they would only add noise to correlations that t
 With the whole rest of the string as the context, it is the exact inverse.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 
-from .channel import Channel, Group
+from ...core.pauli import digits, kron_rows
+from ...limits import MAX_DISTRIBUTION_QUBITS
+from .channel import Channel, Group, applied
 from .draws import column_keys, draw_evenly, string_keys
+from .unbiased.exact import walsh_transform
 
 # Finer contexts gain nothing once an outcome has under about this many shots in each.
 _SHOTS_PER_OUTCOME = 8
 _MOST_BINS, _MOST_CONTEXTS = 16, 256
 # Below this share of shots with a repeated string, equal strings predict next to nothing.
 _LEAST_REPEATS = 0.05
+# Chance passes this in under one of a hundred sets of a million Z strings.
+_PARITY_SIGMAS = 6
 _UNFOLDING_STEPS, _SCALING_STEPS, _FOLDS = 200, 20, 5
 # Parts of this size take 400 MB, and have shots enough for the finest contexts.
 _MOST_BITS_AT_ONCE = 2**26
@@ -39,17 +42,17 @@ def inverted(raw: np.ndarray, channel: Channel, rng: np.random.Generator) -> np.
     matrices = [group.matrix + 1e-12 for group in channel.groups]
     strings = np.ravel_multi_index([group.outcomes(raw) for group in channel.groups], sizes)
     seen = np.bincount(strings, minlength=2**channel.width).astype(float)
-    true = _applied((group.inverse for group in channel.groups), seen).clip(0) + 1e-6 * seen
+    true = applied((group.inverse for group in channel.groups), seen).clip(0) + 1e-6 * seen
     for _ in range(_UNFOLDING_STEPS):
-        ratios = seen / (_applied(matrices, true) + 1e-300)
-        true, last = true * _applied((matrix.T for matrix in matrices), ratios), true
+        ratios = seen / (applied(matrices, true) + 1e-300)
+        true, last = true * applied((matrix.T for matrix in matrices), ratios), true
         if np.abs(true - last).sum() < 0.01:
             break
 
     bits = np.empty_like(raw)
     for index, group in enumerate(channel.groups):
         # The groups up to this one are true, and the later ones still as read.
-        mixed = _applied([*map(np.eye, sizes[: index + 1]), *matrices[index + 1 :]], true)
+        mixed = applied([*map(np.eye, sizes[: index + 1]), *matrices[index + 1 :]], true)
         stride = int(np.prod(sizes[index + 1 :]))
         distinct, rows = np.unique(strings, return_inverse=True)
         read = distinct // stride % sizes[index]
@@ -58,13 +61,6 @@ def inverted(raw: np.ndarray, channel: Channel, rng: np.random.Generator) -> np.
         strings = rivals[rows, outcomes]
         group.write(bits, outcomes)
     return bits
-
-
-def _applied(factors: Iterable[np.ndarray], vector: np.ndarray) -> np.ndarray:
-    """A Kronecker product, with its first factor most significant, times a vector."""
-    for factor in factors:
-        vector = vector.reshape(len(factor), -1).T @ factor.T
-    return vector.ravel()
 
 
 def transported(raw: np.ndarray, channel: Channel, rng: np.random.Generator) -> np.ndarray:
@@ -80,6 +76,7 @@ def _transported_part(raw: np.ndarray, channel: Channel, rng: np.random.Generato
     precisions = _precisions(folds)
     keys, of_column = string_keys(bits), column_keys(channel.width)
     repeats = len(np.unique(keys)) < (1 - _LEAST_REPEATS) * len(keys)
+    parities = _parities(bits)
     for group in channel.groups:
         columns, before = list(group.columns), group.outcomes(bits)
         rows = precisions[:, columns]
@@ -90,7 +87,10 @@ def _transported_part(raw: np.ndarray, channel: Channel, rng: np.random.Generato
         if repeats:
             keys ^= of_outcome[before]
             predictions += _from_equal_strings(centred[:, columns].T - predictions, keys)
-        after = _moved(group, before, _contexts(predictions, len(group.matrix)), rng)
+        contexts = _contexts(predictions, len(group.matrix))
+        for string in parities[parities[:, columns].any(axis=1)][:1]:
+            contexts = _with_parity(contexts, bits, string, columns)
+        after = _moved(group, before, contexts, rng)
         if repeats:
             keys ^= of_outcome[after]
         changed = np.flatnonzero(after != before)
@@ -99,6 +99,34 @@ def _transported_part(raw: np.ndarray, channel: Channel, rng: np.random.Generato
         )
         group.write(bits, after)
     return bits
+
+
+def _parities(bits: np.ndarray) -> np.ndarray:
+    """``bool[string, column]``: Z strings of three or more bits that stand out, strongest first.
+
+    Flips that mend the marginals would else lower these. On many bits, only all are tried.
+    """
+    shots, width = bits.shape
+    if width > MAX_DISTRIBUTION_QUBITS:
+        mean = 1 - 2 * np.bitwise_xor.reduce(bits, axis=1).mean()
+        return np.ones((int(abs(mean) * shots**0.5 > _PARITY_SIGMAS), width), bool)
+    means = walsh_transform(np.bincount(bits @ 2 ** np.arange(width), minlength=2**width) / shots)
+    means -= kron_rows([np.array([1, mean]) for mean in means[2 ** np.arange(width)]])
+    strings = np.flatnonzero(np.abs(means) * shots**0.5 > _PARITY_SIGMAS)
+    strings = strings[np.argsort(-np.abs(means[strings]), kind="stable")]
+    return digits(strings[np.bitwise_count(strings) > 2][:_MOST_CONTEXTS], 2, width) > 0
+
+
+def _with_parity(
+    contexts: np.ndarray, bits: np.ndarray, string: np.ndarray, columns: list[int]
+) -> np.ndarray:
+    """Split by the string's parity outside the group, if that tells more of its parity inside."""
+    is_inside = np.isin(np.arange(len(string)), columns)
+    halves = [np.bitwise_xor.reduce(bits[:, string & on], axis=1) for on in (is_inside, ~is_inside)]
+    sizes = np.bincount(contexts).clip(1)
+    products = np.prod([h - (np.bincount(contexts, h) / sizes)[contexts] for h in halves], axis=0)
+    is_telling = abs(products.sum()) > _PARITY_SIGMAS * np.linalg.norm(products)
+    return 2 * contexts + halves[1] if is_telling else contexts
 
 
 def _precisions(folds: list[np.ndarray]) -> np.ndarray:

@@ -2,27 +2,30 @@ r"""A calibration, as the classical channel through which some columns were read
 
 Where only the qubits S of a cluster are read, the outcomes of the others are summed over, and their
 true bits e are averaged: :math:`A_S(y|x) = \operatorname{mean}_e \sum_{y'} A(y, y' | x, e)`. The
-mean takes only e = 0 for a qubit that is known to be idle.
+mean takes only e = 0 for a qubit that is known to be idle. A twirl averages A over all flips x
+of both its indices.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.pauli import digits, walsh
-from ...exceptions import BlindDirectionWarning, DistributionWarning, warn
+from ...exceptions import BlindDirectionWarning, CalibrationWarning, DistributionWarning, warn
 from ..tiling import Tiling, abridge
-from .channel import Channel, CutLink, Group
-from .columns import RAW, Column
+from .channel import Channel, CutLink, Group, twirled_errors, twirled_matrix
+from .columns import FINAL, RAW, Column
 
 # So many draws give the size of the calibration's error to within an eighth.
-_DRAWS = 32
+DRAWS = 32
 # Crosstalk below this is rounding, or would need more shots to show than one call can take.
 _NEGLIGIBLE_CROSSTALK = 1e-6
+# A dead qubit is misread in about half of its shots, and no real one in many more.
+_INVERTED = 0.6
 
 
 @dataclass(frozen=True)
@@ -48,17 +51,17 @@ class Readout:
         channel: Of the columns that take part in a correction.
         places: Those columns' places in a shot: first the wanted ones, then their clusters' others.
         wanted: How many are wanted.
+        qubits: The qubit of each of the channel's columns.
         gaps: The clusters that were read in part.
         clusters: The indices of all clusters that take part.
-        blind: The qubits whose detectors cannot tell some of their states apart.
     """
 
     channel: Channel
     places: tuple[int, ...]
     wanted: int
-    gaps: tuple[Gap, ...]
-    clusters: tuple[int, ...]
-    blind: tuple[int | None, ...]
+    qubits: tuple[int | None, ...]
+    gaps: tuple[Gap, ...] = ()
+    clusters: tuple[int, ...] = ()
 
     @classmethod
     def of(
@@ -67,8 +70,13 @@ class Readout:
         columns: Sequence[Column],
         wanted: Sequence[int],
         idle: Collection[int] = (),
+        *,
+        twirled: bool = False,
     ) -> Readout:
-        """For shots with these columns, of which the distinct places ``wanted`` are asked about."""
+        """For shots with these columns, of which the distinct places ``wanted`` are asked about.
+
+        A twirl covers only the final measurements.
+        """
         cluster_of = {q: index for index, cluster in enumerate(tiling.clusters) for q in cluster}
         check_calibrated(tiling, (columns[place].qubit for place in wanted))
         together: dict[tuple[int, int], dict[int, int]] = defaultdict(dict)
@@ -76,23 +84,30 @@ class Readout:
             if column.qubit is not None and column.qubit in cluster_of:
                 together[cluster_of[column.qubit], column.moment][column.qubit] = place
         order = {place: new for new, place in enumerate(wanted)}
-        groups = [_exact(order[place]) for place in wanted if columns[place] == RAW]
+        groups = [exact_group(order[place]) for place in wanted if columns[place] == RAW]
         gaps, clusters = [], []
-        for (index, _), places in together.items():
+        for (index, moment), places in together.items():
             if any(place in order for place in places.values()):
                 cluster = tiling.clusters[index]
                 read = tuple(qubit for qubit in cluster if qubit in places)
                 matrix, errors, cost = _part(tiling, index, read, idle)
+                if twirled and moment == FINAL:
+                    matrix, errors = (twirled_matrix(twirled_errors(a)) for a in (matrix, errors))
                 held = tuple(order.setdefault(places[qubit], len(order)) for qubit in read)
                 groups.append(Group(held, matrix, errors))
                 clusters.append(index)
                 if cost > _NEGLIGIBLE_CROSSTALK:
                     gaps.append(Gap(read, tuple(q for q in cluster if q not in places), cost))
         taken = [columns[place] for place in order]
-        channel = Channel(tuple(groups), _shifts(tiling, taken), _cut_links(tiling, taken))
-        gaps, clusters = list(dict.fromkeys(gaps)), sorted(set(clusters))
-        blind = tuple(taken[k].qubit for group in groups if group.is_blind for k in group.columns)
-        return cls(channel, tuple(order), len(wanted), tuple(gaps), tuple(clusters), blind)
+        # A twirl leaves of a qubit's pull on another only its mean, which the groups hold.
+        is_plain = np.array([not twirled or column.moment != FINAL for column in taken])
+        links = [
+            link if is_plain[link.columns[0]] else replace(link, size=abs(link.joint_rate))
+            for link in _cut_links(tiling, taken)
+        ]
+        channel = Channel(tuple(groups), _shifts(tiling, taken) * is_plain, tuple(links))
+        qubits, found = tuple(column.qubit for column in taken), tuple(dict.fromkeys(gaps))
+        return cls(channel, tuple(order), len(wanted), qubits, found, tuple(sorted(set(clusters))))
 
 
 def check_calibrated(tiling: Tiling, qubits: Iterable[int | None]) -> None:
@@ -119,18 +134,35 @@ def warn_of_gaps(gaps: Sequence[Gap], remedy: str) -> None:
         )
 
 
-def warn_of_blindness(readouts: Iterable[Readout]) -> None:
-    """Name the qubits whose corrected bits are in part a guess."""
-    if blind := dict.fromkeys(qubit for readout in readouts for qubit in readout.blind):
+def warn_of_detectors(readouts: Iterable[Readout]) -> None:
+    """Name the qubits that read at random, and those that a calibration has mostly wrong."""
+    blind: dict[int | None, None] = {}
+    inverted: dict[int | None, None] = {}
+    for readout in readouts:
+        unseen = readout.channel.unseen(range(readout.channel.width))
+        blind |= {readout.qubits[column]: None for column in unseen}
+        for group in (group for group in readout.channel.groups if not group.is_referenced):
+            rates = twirled_errors(group.matrix) @ group.bits
+            inverted |= {
+                readout.qubits[k]: None for k in np.compress(rates > _INVERTED, group.columns)
+            }
+    if blind:
         warn(
             f"The detectors of the qubits {abridge(blind)} cannot tell some of their states apart, "
             "so their bits cannot be restored. Avoid these qubits.",
             BlindDirectionWarning,
         )
+    if inverted:
+        warn(
+            f"By the calibration, the qubits {abridge(inverted)} are misread in most shots, so "
+            "their bits are inverted. Check that no fidelities were given as error rates.",
+            CalibrationWarning,
+        )
 
 
-def _exact(column: int) -> Group:
-    return Group((column,), np.eye(2), np.zeros((_DRAWS, 2, 2)))
+def exact_group(column: int) -> Group:
+    """For a bit that stays as it is."""
+    return Group((column,), np.eye(2), np.zeros((DRAWS, 2, 2)))
 
 
 def _part(
@@ -154,7 +186,7 @@ def _part(
     given = (summed @ whole)[:, states].swapaxes(0, 1)
     matrix = given[possible].mean(axis=0)
     errors = (summed @ errors)[:, :, states[possible]].mean(axis=2)
-    unknown = np.random.default_rng(index).choice(np.flatnonzero(possible), _DRAWS)
+    unknown = np.random.default_rng(index).choice(np.flatnonzero(possible), DRAWS)
     cost = np.abs(given - matrix).sum(axis=1).max() / 2
     return matrix, errors + given[unknown] - matrix, float(cost)
 
@@ -163,10 +195,10 @@ def _assignment_errors(tiling: Tiling, index: int) -> np.ndarray:
     """``[draw, outcome, true outcome]``, from the calibration's posterior."""
     response = tiling.responses[index]
     if response.uncertainty is None:
-        return np.zeros((_DRAWS, response.size, response.size), np.float32)
+        return np.zeros((DRAWS, response.size, response.size), np.float32)
     rng, qubits = np.random.default_rng(index), response.qubits
     z_strings = 3 * digits(np.arange(response.size), 2, qubits) @ 4 ** np.arange(qubits)
-    draws = [response.uncertainty.draw(rng)[:, z_strings] for _ in range(_DRAWS)]
+    draws = [response.uncertainty.draw(rng)[:, z_strings] for _ in range(DRAWS)]
     return np.array(draws) @ walsh(qubits)
 
 

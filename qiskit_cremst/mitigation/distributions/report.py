@@ -1,9 +1,12 @@
 """The report on a restored distribution, and the warnings that follow from it."""
 
 from collections.abc import Sequence
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
+
+import numpy as np
 
 from ...exceptions import DistributionWarning, warn
+from ..tiling import abridge
 
 # Shot noise alone gives marginals a root-mean-square deviation of about 1.
 TOLERATED_MISFIT = 3.0
@@ -11,6 +14,7 @@ TOLERATED_MISFIT = 3.0
 _BEYOND_CHANCE = 5.0
 # 10,000 shots of a good device leave a margin of a few per cent, which only the report holds.
 _NAMED_BLUR_MARGIN = 0.1
+_UNBIASED = "Take numbers from Distribution.expectation, which is unbiased."
 
 
 class FitReport(TypedDict):
@@ -35,6 +39,9 @@ class FitReport(TypedDict):
         worst_misfit: Its largest deviation.
         raw_misfit: The raw shots' root-mean-square deviation.
         too_broad: Whether most shots are of strings that are too rare to be restored.
+        unrestored_share: About the share of the shots that are too rare to lose their errors.
+        wide_misfit: The larger deviation of the parity of all bits and of the weight of the
+            commonest strings from their unbiased estimates, in standard errors.
     """
 
     method: str
@@ -49,20 +56,44 @@ class FitReport(TypedDict):
     worst_misfit: float
     raw_misfit: float
     too_broad: bool
+    unrestored_share: float
+    wide_misfit: float
 
 
-def warn_of_fits(fits: Sequence[FitReport], subject: str) -> None:
-    """Warn at most once of each fault, for the fits of all parameter sets of one circuit."""
+class Fit(NamedTuple):
+    """A report, and the qubits whose shots have fewer errors than the calibration allows."""
+
+    report: FitReport
+    overcorrected: tuple[int | None, ...]
+
+
+def warn_of_fits(subjects: Sequence[tuple[str, Fit]]) -> None:
+    """Warn at most once of each fault, for the named fits of one call."""
+    fits = [fit.report for _, fit in subjects]
+    names = {id(fit.report): name for name, fit in subjects}
 
     def named(faulty: list[FitReport]) -> str:
-        return subject + f", at {len(faulty):,} of {len(fits):,} parameter sets," * (len(fits) > 1)
+        count = f" ({len(faulty):,} of the call's {len(fits):,} distributions)"
+        return names[id(faulty[0])] + count * (len(fits) > 1)
 
-    if broad := [fit for fit in fits if fit["too_broad"]]:
+    # Each set's bias may be within its own noise, but it does not shrink in their mean.
+    shots = sum(fit["shots"] for fit in fits)
+    bias = 2 * sum(fit["unrestored_share"] * fit["shots"] for fit in fits) / max(shots, 1)
+    rare = [fit for fit in fits if fit["unrestored_share"] * (bias * shots**0.5 > TOLERATED_MISFIT)]
+    # Among many fits, the largest deviation is larger by chance.
+    bar = np.sqrt(TOLERATED_MISFIT**2 + 2 * np.log(max(len(fits), 1)))
+    if broad := [fit for fit in fits if fit["too_broad"]] or rare:
         warn(
-            f"{named(broad)} is too broad to restore string by string: most of its strings occur "
-            f"only a few times in {broad[0]['shots']:,} shots. Its marginals and correlations are "
-            "corrected as far as they can be, but single shots still hold readout errors. Take "
-            "more shots, or measure fewer bits.",
+            f"{named(broad)} is too broad to restore string by string: many of its strings occur "
+            f"only a few times in {broad[0]['shots']:,} shots. Such shots still hold readout "
+            f"errors, which bias a parity or any other function of many bits. {_UNBIASED}",
+            DistributionWarning,
+        )
+    elif biased := [fit for fit in fits if fit["wide_misfit"] > bar]:
+        warn(
+            f"{named(biased)} misses the parity of its bits, or the weight of its commonest "
+            f"strings, by {max(fit['wide_misfit'] for fit in biased):.1f} standard errors. "
+            + _UNBIASED,
             DistributionWarning,
         )
     if vague := [fit for fit in fits if _is_vague(fit)]:
@@ -70,16 +101,23 @@ def warn_of_fits(fits: Sequence[FitReport], subject: str) -> None:
         warn(
             f"{named(vague)} may overstate its commonest strings by up to {margin:.0%} of their "
             "weight: the circuit's own errors cannot be told from readout errors more finely. Take "
-            "a fidelity from `probability`, which is unbiased, or take more shots, in the run and "
-            "in the calibration.",
+            f"more shots, in the run and in the calibration. {_UNBIASED}",
             DistributionWarning,
         )
+    qubits = sorted({q for _, fit in subjects for q in fit.overcorrected if q is not None})
     if poor := [fit for fit in fits if _is_poor(fit)]:
         worst = max(poor, key=lambda fit: fit["misfit"])
         warn(
             f"{named(poor)} misses its unbiased marginals by {worst['misfit']:.1f} standard "
             f"errors, where the raw shots miss them by {worst['raw_misfit']:.1f}. The calibration "
             "may be stale, or of other qubits: check it against the device.",
+            DistributionWarning,
+        )
+    elif qubits:
+        warn(
+            f"{named([fit.report for _, fit in subjects if fit.overcorrected])} has fewer errors "
+            f"on the qubits {abridge(qubits)} than the calibration expects, so values are "
+            "overcorrected. The calibration may be stale: check it against the device.",
             DistributionWarning,
         )
 

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import zlib
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...limits import MAX_DISTRIBUTION_QUBITS
 from .channel import Channel
-from .draws import string_keys
+from .checks import MOST_CHECKED_SHOTS, Marginals, commonest, misfits, parity
+from .draws import seeded_by, string_keys
 from .marginals import inverted, transported
 from .peaks.mixture import Mixture, Sample
-from .peaks.noise_fit import NOISE_SIGMAS, excess_of
+from .peaks.noise_fit import NOISE_SIGMAS, excess_of, likely_noise
 from .peaks.search import find_peaks
-from .report import TOLERATED_MISFIT, FitReport
-from .unbiased import Marginals, probability
+from .readout import Readout
+from .report import TOLERATED_MISFIT, Fit, FitReport
 
 # With this many shots for each possible outcome, the noise of the exact inverse is harmless.
 _SHOTS_PER_OUTCOME = 16
@@ -24,6 +24,12 @@ _ALWAYS_INVERTED_BITS = 6
 _MOST_FITTED_SHOTS, _MOST_FITTED_CELLS = 30_000, 40_000_000
 # `transported` aims at the marginals, so it meets them a little better even if they are biased.
 _CLEARLY_BETTER = 1.5
+# Errors that bias a parity by less than this much of its shot noise need no warning.
+_UNSEEN = 0.5
+# A string needs so many shots for a probability, and with this share it is a peak in any fit.
+_LEAST_COUNT, _PEAK_SHARE = 5, 0.1
+# Peaks take over a few of each other's errors, so their shots seem a little too clean.
+_OVERCORRECTED_SIGMAS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +40,13 @@ class _Attempt:
     peaks: int = 0
     blur: float = 0.0
     blur_margin: float = 0.0
+    is_overcorrected: bool = False
 
 
-def restore(raw: np.ndarray, channel: Channel) -> tuple[np.ndarray, FitReport]:
-    """The corrected shots ``uint8[shot, column]``, each in its place, and the report.
-
-    The shots themselves seed the draws, so data that are read again give the same result.
-    """
-    raw = np.asfortranarray(raw)
-    rng = np.random.default_rng(zlib.crc32(raw.T.data))
+def restore(raw: np.ndarray, readout: Readout) -> tuple[np.ndarray, Fit]:
+    """The corrected shots ``uint8[shot, column]``, each in its place, and the report."""
+    raw, channel = np.asfortranarray(raw), readout.channel
+    rng = seeded_by(raw)
     marginals = Marginals.of(raw, channel)
     few = max(_ALWAYS_INVERTED_BITS, np.log2(len(raw) / _SHOTS_PER_OUTCOME))
     if channel.errors_per_shot < 1e-9:
@@ -56,11 +60,22 @@ def restore(raw: np.ndarray, channel: Channel) -> tuple[np.ndarray, FitReport]:
         rival = _from_marginals(raw, channel, rng)
         rivals = marginals.deviations(rival.bits)
         is_closer = _CLEARLY_BETTER * rivals.max() < deviations.max()
-        if is_closer and _keeps_the_top(rival.bits, found.bits, raw, channel):
+        before, after = misfits(commonest(found.bits, 1), raw, channel, found.bits, rival.bits)
+        if is_closer and after <= before + TOLERATED_MISFIT:
             found, deviations = rival, rivals
     if _rms(deviations) > max(TOLERATED_MISFIT, _rms(raw_deviations)):
         found, deviations = _Attempt("raw", raw, 1.0), raw_deviations
-    return found.bits, FitReport(
+    checked, result = (np.asfortranarray(v[:MOST_CHECKED_SHOTS]) for v in (raw, found.bits))
+    wide = [misfits(s, checked, channel, result) for s in (parity(channel), commonest(result))]
+    counts = np.unique(string_keys(found.bits), return_counts=True)[1]
+    rare = counts[counts < _LEAST_COUNT].sum() / len(raw)
+    # A tail of rare strings is restored from the common ones near it, except by the inverse.
+    is_peaked = counts.max() > _PEAK_SHARE * len(raw) or found.broad_share < 0.5
+    is_restored = is_peaked and found.method != "inverse"
+    unrestored = 0 if is_restored else rare * -np.expm1(-channel.errors_per_shot)
+    stale = marginals.overcorrected() or range(channel.width * found.is_overcorrected)
+    is_seen = channel.errors_per_shot > _UNSEEN * len(raw) ** -0.5
+    report = FitReport(
         method=found.method,
         shots=len(raw),
         errors_per_shot=channel.errors_per_shot,
@@ -72,23 +87,17 @@ def restore(raw: np.ndarray, channel: Channel) -> tuple[np.ndarray, FitReport]:
         misfit=_rms(deviations),
         worst_misfit=float(deviations.max()),
         raw_misfit=_rms(raw_deviations),
-        too_broad=found.broad_share > 0.5 and _rare_share(found.bits) > 0.5,
+        too_broad=bool(found.broad_share > 0.5 and rare > 0.5 and is_seen),
+        unrestored_share=float(unrestored),
+        wide_misfit=float(np.max(wide)),
     )
+    return found.bits, Fit(report, tuple(readout.qubits[column] for column in stale))
 
 
 def _is_doubtful(found: _Attempt, deviations: np.ndarray) -> bool:
     """Whether peaks miss the marginals. One is enough for noisy peaks, which can fit much."""
     by_chance = np.sqrt(2 * np.log(len(deviations))) + 1
     return _rms(deviations) > TOLERATED_MISFIT or (found.blur > 0 and deviations.max() > by_chance)
-
-
-def _keeps_the_top(rival: np.ndarray, bits: np.ndarray, raw: np.ndarray, channel: Channel) -> bool:
-    """Whether a rival is about as close to the unbiased probability of the commonest string."""
-    keys, first, counts = np.unique(string_keys(bits), return_index=True, return_counts=True)
-    top = counts.argmax()
-    value, std = probability(raw, channel, bits[first[top]].astype(int))
-    distance = abs(np.mean(string_keys(rival) == keys[top]) - value)
-    return not distance > abs(counts[top] / len(bits) - value) + TOLERATED_MISFIT * std
 
 
 def _from_marginals(raw: np.ndarray, channel: Channel, rng: np.random.Generator) -> _Attempt:
@@ -112,19 +121,15 @@ def _drawn(
 ) -> _Attempt:
     channel = mixture.sample.channel
     bits, broad = np.empty_like(raw), components == len(mixture.centres)
-    bits[~broad] = mixture.noise.draw(raw[~broad], mixture.centres[components[~broad]], rng)
+    excess = excess_of(mixture)
+    noise = mixture.noise if mixture.noise.rates.any() else likely_noise(excess, channel)
+    bits[~broad] = noise.draw(raw[~broad], mixture.centres[components[~broad]], rng)
     if broad.any():
         bits[broad] = transported(raw[broad], channel, rng)
-    excess = excess_of(mixture)
     blur = excess.mean if mixture.noise.rates.any() else 0.0
     margin = max(excess.mean - blur, 0) + NOISE_SIGMAS * excess.std + channel.cut_flips
-    return _Attempt("peaks", bits, float(broad.mean()), len(mixture.centres), blur, margin)
-
-
-def _rare_share(bits: np.ndarray) -> float:
-    """The share of the shots whose string occurs under five times, too few for a probability."""
-    counts = np.unique(string_keys(bits), return_counts=True)[1]
-    return float(counts[counts < 5].sum() / len(bits))
+    is_over = excess.mean < -_OVERCORRECTED_SIGMAS * excess.std - channel.cut_flips
+    return _Attempt("peaks", bits, float(broad.mean()), len(mixture.centres), blur, margin, is_over)
 
 
 def _rms(values: np.ndarray) -> float:

@@ -8,7 +8,9 @@ after the bits are pooled: clipping a hundred noisy rates one by one would feign
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
+from ..channel import Channel
 from .mixture import GateNoise, Mixture
 
 # Gate noise counts from this many standard errors. Chance passes in 0.6% of the fits.
@@ -27,6 +29,7 @@ class Excess:
         variances: ``[value, column]``, of one shot's estimate.
         mean: The flips of all bits in one shot.
         std: Its standard error, from the shots and the calibration.
+        shots: Those of the peaks.
     """
 
     flips: np.ndarray
@@ -34,6 +37,7 @@ class Excess:
     variances: np.ndarray
     mean: float
     std: float
+    shots: float
 
 
 def excess_of(mixture: Mixture) -> Excess:
@@ -57,7 +61,7 @@ def excess_of(mixture: Mixture) -> Excess:
         for group, occupancy in zip(channel.groups, occupancies, strict=True)
     )
     std = float(np.sqrt(variance + np.mean(np.square(shifts))))
-    return Excess(flips, sizes @ values * seen, np.array([variances] * 2), mean, std)
+    return Excess(flips, sizes @ values * seen, np.array([variances] * 2), mean, std, shots)
 
 
 def fitted_noise(mixture: Mixture, *, by_bit: bool) -> GateNoise:
@@ -76,6 +80,21 @@ def fitted_noise(mixture: Mixture, *, by_bit: bool) -> GateNoise:
     rates = (pooled + spread / (spread + scatter) * (rates - pooled)).clip(0)
     rates *= excess.flips.sum() / (rates * exposures).sum()
     return replace(mixture.noise, rates=rates * (exposures.max(axis=0) > 1e-6))
+
+
+def likely_noise(excess: Excess, channel: Channel) -> GateNoise:
+    """The posterior mean of gate noise that is not significant, so that none is erased outright.
+
+    Beforehand, there is as likely none as some, of a size that could just have gone unseen.
+    It stays within a probability's shot noise, which is all that it then costs a pure state.
+    """
+    shrink = NOISE_SIGMAS**2 / (1 + NOISE_SIGMAS**2)
+    sigmas = np.sqrt(shrink) * min(excess.mean / excess.std, NOISE_SIGMAS)
+    mills = np.sqrt(np.pi / 2) * scipy.special.erfcx(-sigmas / np.sqrt(2))
+    odds = np.sqrt(2 / np.pi * (1 - shrink)) * mills
+    flips = odds / (1 + odds) * np.sqrt(shrink) * excess.std * (sigmas + 1 / mills)
+    flips, seen = min(flips, 0.5 / np.sqrt(excess.shots)), excess.exposures.max(axis=0) > 0
+    return GateNoise(channel, np.tile(seen * max(flips, 0) / max(seen.sum(), 1), (2, 1)))
 
 
 def with_fitted_share(mixture: Mixture, least_gain: float) -> Mixture:

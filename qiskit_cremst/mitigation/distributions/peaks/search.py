@@ -19,6 +19,8 @@ _PENALTY = 6.0
 _LEAST_SHOTS = 2.5
 # How many standard errors of the calibration, or sizes of a link, a peak's neighbour must exceed.
 _SPURIOUS_SIGMAS = 3.0
+# References miss a joint flip of up to 25 of their shots, among thousands of pairs of bits.
+_UNSEEN_JOINT_FLIPS = 25 / _SPURIOUS_SIGMAS
 # No usable calibration is wrong by a tenth of a peak, and its errors flip at most a pair of bits.
 _MOST_SPURIOUS_SHARE, _NEAR_FLIPS = 0.1, 2
 # Gate noise leaves no neighbour with more than about a third of its peak's weight.
@@ -184,7 +186,9 @@ def _spurious(centres: np.ndarray, weights: np.ndarray, sample: Sample) -> np.nd
         return spurious
     differences = centres[light] ^ centres[heavy]
     flips, allowed = differences.sum(axis=1), np.zeros(len(light))
-    for link in channel.cut_links:
+    if len(channel.references):
+        allowed += (flips == 2) * _UNSEEN_JOINT_FLIPS / len(channel.references)
+    for link in channel.links:
         allowed += link.size * (differences[:, link.columns].sum(axis=1) == flips)
     for index in np.unique(channel.group_of[differences.argmax(axis=1)]):
         group = channel.groups[index]
