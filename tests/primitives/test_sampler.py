@@ -14,10 +14,10 @@ from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_ibm_runtime import RuntimeDecoder, RuntimeEncoder
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qiskit_cremst import MitigatedSampler, ReadoutModel, Workload
+from qiskit_cremst import MitigatedSampler, ReadoutModel, Workload, mitigate_counts
 from qiskit_cremst.exceptions import DistributionWarning
 from qiskit_cremst.mitigation.tiling import Tiling
-from qiskit_cremst.primitives.sampler_frames import phase_frames
+from qiskit_cremst.primitives.sampler_frames import pauli_frames
 from qiskit_cremst.simulation import BlockSampler, coherent_povm, flip_povm, random_povm
 
 from ..reference import SCATTERED, ghz
@@ -107,7 +107,7 @@ def test_a_routed_circuit():
     assert min(counts["0100"], counts["1011"]) > 4700
 
 
-def test_phase_frames_cancel_coherent_errors():
+def test_frames_cancel_coherent_errors():
     circuit = QuantumCircuit(5)
     for qubit in range(5):
         circuit.unitary(random_unitary(2, seed=qubit), qubit)
@@ -115,13 +115,11 @@ def test_phase_frames_cancel_coherent_errors():
     exact = Statevector(circuit).probabilities()
     circuit.measure_all()
     device = BlockSampler(SCATTERED, seed=0)
-    framed, plain = (
-        MitigatedSampler(device, model).run([circuit], shots=50_001).result()[0]
-        for model in (SCATTERED, CLASSICAL)
-    )
-    assert (framed.metadata["frames"], plain.metadata["frames"]) == (16, 1)
-    assert framed.data.meas.num_shots == 50_001
-    assert distance(framed.data.meas, exact) < 0.02 < 0.05 < distance(plain.data.meas, exact)
+    framed = MitigatedSampler(device, SCATTERED).run([circuit], shots=50_001).result()[0]
+    with pytest.warns(DistributionWarning, match="coherent"):
+        plain = mitigate_counts(device.run([circuit], shots=50_001).result()[0], SCATTERED, circuit)
+    assert (framed.metadata["frames"], framed.data.meas.num_shots) == (128, 50_001)
+    assert distance(framed.data.meas, exact) < 0.02 < 0.05 < distance(plain.bits, exact)
 
 
 def test_any_run_of_shots_holds_all_frames():
@@ -133,16 +131,14 @@ def test_any_run_of_shots_holds_all_frames():
     assert frequencies(bits.slice_shots(range(2000))) == pytest.approx([0.5, 0.5], abs=0.04)
 
 
-def test_many_coherent_clusters_share_few_frames():
-    clusters = [range(5), range(5, 8), *((qubit,) for qubit in range(8, 20))]
+def test_frames_twirl_each_small_cluster_exactly():
+    clusters = [range(3), range(3, 5), *((qubit,) for qubit in range(5, 10))]
     model = ReadoutModel(clusters, [random_povm(len(c), 0.2, seed=c[0]) for c in clusters])
-    codes = phase_frames(Tiling(model), range(len(clusters)), 1000)
-    phased = codes != codes[0]
-    assert len(codes) == 32
+    gates = pauli_frames(range(10), 6, Tiling(model), [])
     for cluster in clusters:
-        patterns = np.bincount(phased[:, cluster] @ 2 ** np.arange(len(cluster)))
-        assert patterns.tolist() == [32 >> len(cluster)] * 2 ** len(cluster)
-    assert len(np.unique(phased[:, 8:], axis=1).T) == 12
+        paulis = gates[:, cluster].reshape(64, -1) @ 2 ** np.arange(2 * len(cluster))
+        assert np.bincount(paulis).tolist() == [64 // 4 ** len(cluster)] * 4 ** len(cluster)
+    assert (gates[::2, :, 0] != gates[1::2, :, 0]).all()
 
 
 def test_mid_circuit_bits_are_corrected_unless_they_control_a_gate():
@@ -212,7 +208,7 @@ def test_shots_previews_and_pubs_that_need_none():
     swept.rx(Parameter("a"), 2)
     swept.measure(2, 0)
     pubs = [bell(), QuantumCircuit(1, 2), (swept, np.zeros((0, 1))), (bell(), None, 3)]
-    assert sampler.preview(pubs) == Workload(18, 163, 1)
+    assert sampler.preview(pubs) == Workload(10, 163, 1)
     results = sampler.run(pubs).result()
     assert [result.data.c.num_shots for result in results] == [160, 160, 160, 3]
     assert results[1].data.c.get_counts() == {"00": 160}
@@ -254,7 +250,8 @@ def test_a_result_that_was_saved_as_json_keeps_its_report_and_probabilities():
         ((bell(), None, 10**8), None, "past the limit"),
         (ghz([0, 5], 6).measure_all(inplace=False), None, r"qubits \[5\] are not calibrated"),
         ((bell(), np.zeros((300_000, 0))), None, "parameter sets"),
-        ((bell(), np.zeros((20_000, 0))), None, "320,000 circuits"),
+        (QuantumCircuit(QuantumRegister(1), ClassicalRegister(1, "values")), None, "Rename"),
+        (QuantumCircuit(QuantumRegister(1), ClassicalRegister(1, "shape")), None, "Rename"),
         ((bell(), np.zeros((1000, 0))), 10**7, "10,000,000,000 shots"),
         (QuantumCircuit(1, 5000), None, "clbits"),
     ],

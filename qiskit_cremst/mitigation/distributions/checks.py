@@ -59,14 +59,8 @@ class Marginals:
         noise = np.maximum(squares - values**2, least.clip(0))
         return cls(values, np.sqrt(variances + noise / shots + (2 / shots) ** 2))
 
-    def deviations(self, bits: np.ndarray) -> np.ndarray:
-        """How many standard errors each marginal of some shots lies from the unbiased one."""
-        found = np.zeros_like(self.values)
-        for rows in row_blocks(*bits.shape):
-            signs = 1 - 2 * bits[rows].astype(np.float32)
-            products = signs.T @ signs
-            np.fill_diagonal(products, signs.sum(axis=0))
-            found += products / len(bits)
+    def deviations(self, found: np.ndarray) -> np.ndarray:
+        """How many standard errors each of some shots' `moments` lies from the unbiased one."""
         return np.abs((found - self.values) / self.stds)[np.triu_indices(len(found))]
 
     def overcorrected(self) -> list[int]:
@@ -76,6 +70,17 @@ class Marginals:
             columns.append(int((beyond.sum(axis=0) + beyond.diagonal()).argmax()))
             beyond[columns[-1]] = beyond[:, columns[-1]] = False
         return columns
+
+
+def moments(bits: np.ndarray) -> np.ndarray:
+    """The plain means that `Marginals` has unbiased."""
+    found = np.zeros((bits.shape[1],) * 2)
+    for rows in row_blocks(*bits.shape):
+        signs = 1 - 2 * bits[rows].astype(np.float32)
+        products = signs.T @ signs
+        np.fill_diagonal(products, signs.sum(axis=0))
+        found += products / len(bits)
+    return found
 
 
 def parity(channel: Channel) -> Statistic:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...limits import MAX_DISTRIBUTION_QUBITS
-from .channel import Channel
-from .checks import MOST_CHECKED_SHOTS, Marginals, commonest, misfits, parity
-from .draws import seeded_by, string_keys
+from .channel import Channel, row_blocks, twirled_errors
+from .checks import MOST_CHECKED_SHOTS, Marginals, commonest, misfits, moments, parity
+from .draws import column_keys, seeded_by, string_keys
 from .marginals import inverted, transported
 from .peaks.mixture import Mixture, Sample
 from .peaks.noise_fit import NOISE_SIGMAS, excess_of, likely_noise
@@ -28,6 +28,11 @@ _CLEARLY_BETTER = 1.5
 _UNSEEN = 0.5
 # A string needs so many shots for a probability, and with this share it is a peak in any fit.
 _LEAST_COUNT, _PEAK_SHARE = 5, 0.1
+# Sharp peaks over a fainter background than this are known better than any unbiased moment.
+_FAINT = 0.01
+# The ridge shares a prediction among bits that are alike. A flip that all of them call for gains
+# about 4 of the moment, and 2 where the constant does.
+_RIDGE, _LEAST_GAIN = 0.2, 1.0
 # Peaks take over a few of each other's errors, so their shots seem a little too clean.
 _OVERCORRECTED_SIGMAS = 4
 
@@ -55,14 +60,18 @@ def restore(raw: np.ndarray, readout: Readout) -> tuple[np.ndarray, Fit]:
         found = _Attempt("inverse", inverted(raw, channel, rng), 0.0)
     else:
         found = _from_peaks(raw, channel, rng) or _from_marginals(raw, channel, rng)
-    deviations, raw_deviations = marginals.deviations(found.bits), marginals.deviations(raw)
+    means = moments(found.bits)
+    deviations, raw_deviations = (marginals.deviations(v) for v in (means, moments(raw)))
     if found.peaks and _is_doubtful(found, deviations):
         rival = _from_marginals(raw, channel, rng)
-        rivals = marginals.deviations(rival.bits)
+        rivals = marginals.deviations(rival_means := moments(rival.bits))
         is_closer = _CLEARLY_BETTER * rivals.max() < deviations.max()
         before, after = misfits(commonest(found.bits, 1), raw, channel, found.bits, rival.bits)
         if is_closer and after <= before + TOLERATED_MISFIT:
-            found, deviations = rival, rivals
+            found, deviations, means = rival, rivals, rival_means
+    if found.method != "raw" and (not found.peaks or found.blur or found.broad_share > _FAINT):
+        _sharpen(found.bits, raw, means, marginals, channel, rng)
+        deviations = marginals.deviations(moments(found.bits))
     if _rms(deviations) > max(TOLERATED_MISFIT, _rms(raw_deviations)):
         found, deviations = _Attempt("raw", raw, 1.0), raw_deviations
     checked, result = (np.asfortranarray(v[:MOST_CHECKED_SHOTS]) for v in (raw, found.bits))
@@ -92,6 +101,54 @@ def restore(raw: np.ndarray, readout: Readout) -> tuple[np.ndarray, Fit]:
         wide_misfit=float(np.max(wide)),
     )
     return found.bits, Fit(report, tuple(readout.qubits[column] for column in stale))
+
+
+def _sharpen(
+    bits: np.ndarray,
+    raw: np.ndarray,
+    means: np.ndarray,
+    marginals: Marginals,
+    channel: Channel,
+    rng: np.random.Generator,
+) -> None:
+    """Flip further bits in place, until the shots are as correlated as the unbiased estimate says.
+
+    Every prior leaves some errors, since no string can take a negative weight. So regress each Z on
+    the others and a constant. Its product with that prediction, summed over all bits, is a single
+    moment with little noise. Bits that defy their prediction are flipped to meet it.
+    """
+    width, is_seen = channel.width, np.isfinite(marginals.stds.diagonal())
+    found, wanted = (np.pad(v, (0, 1)) for v in (means, marginals.values))
+    for matrix in (found, wanted):
+        matrix[-1] = matrix[:, -1] = matrix.diagonal().copy()
+        np.fill_diagonal(matrix, 1)
+    precision = np.linalg.inv(found + _RIDGE * np.eye(width + 1))
+    slopes = np.eye(width + 1) - precision / precision.diagonal()
+    slopes *= np.outer([*is_seen, 1], [*is_seen, 0])
+    lacking = len(bits) * np.sum(slopes * (wanted - found))
+    rates = np.zeros(width)
+    for group in channel.groups:
+        rates[list(group.columns)] = twirled_errors(group.matrix) @ group.bits
+    keys = string_keys(bits)
+    strings, counts = np.unique(keys, return_counts=True)
+    both, moves = (slopes + slopes.T).astype(np.float32), []
+    for rows in row_blocks(len(bits) * (lacking > 1), width):
+        signs = 1 - 2 * bits[rows].astype(np.float32)
+        gains = -2 * signs * (signs @ both[:-1, :-1] + both[-1, :-1])
+        shots, columns = np.nonzero((gains > _LEAST_GAIN) & (bits[rows] == raw[rows]) & (rates > 0))
+        moves.append((shots + rows.start, columns, gains[shots, columns]))
+    if not moves:
+        return
+    shots, columns, gains = map(np.concatenate, zip(*moves, strict=True))
+    ends = keys[shots], keys[shots] ^ column_keys(width)[columns]
+    own, other = (np.searchsorted(strings, end).clip(max=len(strings) - 1) for end in ends)
+    # The odds of a readout error: only a commoner string can have been the source.
+    odds = rates[columns] * counts[other] * (strings[other] == ends[1]) / counts[own]
+    order = np.flatnonzero(odds > rates[columns])
+    order = order[np.argsort(rng.exponential(1 / odds[order]))]
+    order = order[np.sort(np.unique(shots[order], return_index=True)[1])]
+    order = order[gains[order].cumsum() - gains[order] / 2 < lacking]
+    bits[shots[order], columns[order]] ^= 1
 
 
 def _is_doubtful(found: _Attempt, deviations: np.ndarray) -> bool:
