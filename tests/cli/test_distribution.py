@@ -34,6 +34,15 @@ def test_outcomes_with_error_bars(cremst):
     assert values(outcome, "mitigated_std")[0] == pytest.approx(0.003 / 0.8, rel=0.02)
 
 
+def test_z_strings_sets_and_post_selection(cremst):
+    outcome = cremst(f"{RUN} --qubits 5,7 --outcome zz --outcome 00,01 --format json")
+    assert values(outcome, "raw") == pytest.approx([-0.72, 0.95])
+    assert values(outcome) == pytest.approx([-1, 1], abs=1e-4)
+    selected = cremst(f"{RUN} --qubits 5,7 --outcome IZ --given 00,01 --format json")
+    assert values(selected, "raw") == pytest.approx([-0.8])
+    assert values(selected) == pytest.approx([-1], abs=1e-4)
+
+
 def test_a_circuit_tells_each_bits_qubit(cremst):
     Path("seen.json").write_text(json.dumps([{"0": 1}, {k[::-1]: n for k, n in SEEN.items()}]))
     Path("run.qasm").write_text("bit[2] c; c[0] = measure $7; c[1] = measure $5;")

@@ -141,7 +141,8 @@ def test_a_samplers_pubs_share_a_job_and_keep_their_shots():
     pubs = [(measured(state()), None, count) for count in shots]
     result = MitigatedSampler(service.backend, MODEL).run(pubs).result()
     assert [pub.data.c.num_shots for pub in result] == shots
-    assert (len(service.submitted), service.executions) == (1, sum(shots))
+    # Equal shots for 8, 32 and 16 frames.
+    assert (len(service.submitted), service.executions) == (1, 104 + 1024 + 304)
 
 
 @pytest.mark.parametrize("shots", [50_001, 3_333_333])

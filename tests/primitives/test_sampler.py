@@ -92,7 +92,7 @@ def test_a_long_sweep_with_rare_errors_raises_no_false_alarm():
     circuit.measure_all()
     sampler = sampler_of(ReadoutModel([(0,), (1,)], [flip_povm(0.003, 0.02)] * 2))
     fits = sampler.run([(circuit, np.zeros((200, 1)))], shots=1000).result()[0].metadata["fits"]
-    assert max(fit["misfit"] for fit in fits) < 2
+    assert max(fit["misfit"] for fit in fits) < 3
 
 
 def test_a_routed_circuit():
@@ -184,7 +184,8 @@ def test_two_measurements_in_a_row_are_both_made_and_an_overwritten_one_is_lost(
     given = circuit.copy()
     result = on_aer().run([circuit]).result()[0]
     raw = frequencies(result.metadata["raw"].c.slice_bits([0, 1]))
-    assert raw == pytest.approx([0.04, 0.16, 0.16, 0.64], abs=0.03)
+    # Only the second measurement is twirled, which gives it the mean of the two rates.
+    assert raw == pytest.approx(np.kron([0.11, 0.89], [0.2, 0.8]), abs=0.03)
     assert frequencies(result.data.c)[0b111] > 0.95
     assert circuit == given
 

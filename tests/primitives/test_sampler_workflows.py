@@ -11,9 +11,9 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
 
 from qiskit_cremst import MitigatedSampler, ReadoutModel
-from qiskit_cremst.simulation import BlockSampler
+from qiskit_cremst.simulation import BlockSampler, ReadoutSimulator
 
-from ..reference import SCATTERED
+from ..reference import SCATTERED, ghz
 
 TRANSPILER = generate_preset_pass_manager(1, basis_gates=["rz", "sx", "x", "cx"])
 
@@ -94,3 +94,13 @@ def test_circuit_cutting_with_its_mid_circuit_measurements():
     mitigated = MitigatedSampler(backend, ReadoutModel.from_assignment_matrices(matrices), seed=0)
     raw = BackendSamplerV2(backend=backend, options={"seed_simulator": 0})
     assert error(mitigated) < 0.06 < 0.15 < error(raw)
+
+
+def test_state_tomography():
+    from qiskit_experiments.library import StateTomography
+
+    model = ReadoutModel.from_assignment_matrices([[[0.95, 0.1], [0.05, 0.9]]] * 2)
+    backend = ReadoutSimulator(model, seed_simulator=1)
+    experiment = StateTomography(ghz([0, 1], 2))
+    data = experiment.run(sampler=MitigatedSampler(backend), shots=2000)
+    assert data.analysis_results("state_fidelity", dataframe=True).iloc[0].value > 0.95

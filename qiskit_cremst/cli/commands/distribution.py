@@ -3,13 +3,14 @@
 import math
 from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
-from fnmatch import fnmatchcase
 
+import numpy as np
 from qiskit import QuantumCircuit
 
 from ...formats.circuit_files import read_circuit
 from ...formats.counts.files import read_one_circuit
 from ...mitigation.distributions.distribution import Distribution, mitigate_counts
+from ...mitigation.distributions.unbiased.statistic import Statistic
 from ..files import check_same_qubits, load_detector
 from ..flags import file_path, index_number, qubit_list
 from ..messages import UsageError, report
@@ -22,6 +23,7 @@ examples:
   cremst distribution fez.npz counts.json --qubits 5,7,6
   cremst distribution fez.npz job-result.json --circuit transpiled.qpy -o probabilities.csv
   cremst distribution fez.npz counts.json --qubits 5,7,6 --outcome 111 --outcome "0*0"
+  cremst distribution fez.npz counts.json --qubits 5,7,6 --outcome ZZI --given 000,111
 """
 
 # A screenful. A file, CSV and JSON get every bitstring.
@@ -57,8 +59,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--outcome",
         metavar="BITS",
         action="append",
-        help="give this outcome's unbiased probability, with an error bar; * is either bit value",
+        help="give an unbiased value with an error bar: of a bitstring, where * is either bit "
+        "value; of a set, such as 000,111; or of a Z string, such as ZZI",
     )
+    add("--given", metavar="BITS", help="post-select on these bitstrings, for --outcome")
     add("--classical", action="store_true", help="accept that coherent errors stay uncorrected")
     add_results(parser)
 
@@ -67,13 +71,15 @@ def run(options: Namespace) -> None:
     """Correct, and print or save."""
     if options.circuit is not None and options.register is not None:
         raise UsageError("--circuit names the bits of all registers. Drop --register.")
+    if options.given is not None and not options.outcome:
+        raise UsageError("--given post-selects the values of --outcome. Name at least one.")
     check_results(options, [options.calibration, options.counts, options.circuit])
     detector = load_detector(options.calibration)
     counts, measured = _load_counts(options)
     detector = detector.classical() if options.classical else detector
     found = mitigate_counts(counts, detector, measured)
     if options.outcome:
-        rows = [_with_error_bars(outcome, counts, found) for outcome in options.outcome]
+        rows = [_with_error_bars(text, options.given, counts, found) for text in options.outcome]
     else:
         rows = _all_outcomes(counts, found)
         if len(rows) > _MOST_PRINTED and not options.output and options.format in (None, "table"):
@@ -103,9 +109,14 @@ def _all_outcomes(counts: Mapping[str, int], found: Distribution) -> list[Row]:
     ]
 
 
-def _with_error_bars(outcome: str, counts: Mapping[str, int], found: Distribution) -> Row:
-    mitigated, shots = found.probability(outcome), sum(counts.values())
-    outcome = outcome.replace(" ", "")
-    pattern = outcome.replace("*", "?")
-    raw = sum(count for bits, count in counts.items() if fnmatchcase(bits, pattern)) / shots
-    return Row(outcome, raw, math.sqrt(raw * (1 - raw) / shots), *mitigated)
+def _with_error_bars(
+    text: str, given: str | None, counts: Mapping[str, int], found: Distribution
+) -> Row:
+    asked = [t.split(",") if "," in t else t.upper() for t in (text, given) if t is not None]
+    mitigated, bits = found.expectation(*asked), np.array([[*key[::-1]] for key in counts], "u1")
+    values, *kept = (Statistic.of(one, range(bits.shape[1])).function(bits) for one in asked)
+    shots = np.array([*counts.values()]) * (kept[0] != 0 if kept else 1)
+    raw = values @ shots / (total := shots.sum() or math.nan)
+    return Row(
+        text.replace(" ", ""), raw, math.sqrt((values - raw) ** 2 @ shots) / total, *mitigated
+    )

@@ -51,24 +51,24 @@ class Distribution:
         self._columns = list(range(readout.wanted))
         if places is not None:
             self._columns = [readout.places.index(place) for place in places]
-        if corrected is not None:
-            self._corrected = corrected
+        self._corrected = corrected
 
-    @cached_property
-    def _corrected(self) -> tuple[BitArray, FitReport]:
-        bits, fit = restore(self._raw, self._readout)
-        warn_of_fits([("The distribution", fit)])
-        return bit_array(bits[:, self._columns]), fit.report
+    def _correction(self) -> tuple[BitArray, FitReport]:
+        if self._corrected is None:
+            bits, fit = restore(self._raw, self._readout)
+            self._corrected = bit_array(bits[:, self._columns]), fit.report
+            warn_of_fits([("The distribution", fit)])
+        return self._corrected
 
     @property
     def bits(self) -> BitArray:
         """The corrected shots. They have the order of the given ones, if those had any."""
-        return self._corrected[0]
+        return self._correction()[0]
 
     @property
     def fit(self) -> FitReport:
         """How the shots were corrected, and how far to trust them."""
-        return self._corrected[1]
+        return self._correction()[1]
 
     @cached_property
     def counts(self) -> dict[str, int]:

@@ -57,23 +57,17 @@ class References:
             else:
                 prepared, wrong = (v[:, place[column.qubit]] for v in (self.prepared, self.errors))
                 counts = np.bincount(2 * prepared + (prepared ^ wrong), minlength=4).reshape(2, 2)
-                chances, draws = zip(
-                    *(_chances(row, np.full(2, 1e-9), rng) for row in counts), strict=True
-                )
-                groups.append(Group((index,), np.stack(chances, 1), np.stack(draws, 2)))
+                rows = [_chances(row, np.full(2, 1e-9), rng) for row in counts]
+                groups.append(Group((index,), *(np.stack(v, -1) for v in zip(*rows, strict=True))))
         errors[:, final] = self.errors[:, [place[taken[index].qubit or 0] for index in final]]
         at = {taken[index].qubit: index for index in final}
         pairs = [(at[a], at[b]) for a, b in self.couplings if a in at and b in at]
         blocks, links, faint = _blocks(errors, final, pairs)
         for block in blocks:
-            rates = errors[:, block].mean(axis=0)
-            counts = np.bincount(
-                errors[:, block] @ 2 ** np.arange(len(block)), minlength=2 ** len(block)
-            )
+            rates, size = errors[:, block].mean(axis=0), len(block)
+            counts = np.bincount(errors[:, block] @ 2 ** np.arange(size), minlength=2**size)
             chances, draws = _chances(counts, kron_rows(list(np.c_[1 - rates, rates])), rng)
-            groups.append(
-                Group(block, twirled_matrix(chances), twirled_matrix(draws), is_referenced=True)
-            )
+            groups.append(Group(block, twirled_matrix(chances), twirled_matrix(draws), True))
         channel = Channel(tuple(groups), np.zeros(len(wanted)), links, errors, faint)
         return Readout(channel, tuple(wanted), len(wanted), tuple(column.qubit for column in taken))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from ...exceptions import DistributionWarning, warn
+from ...exceptions import DistributionWarning, Message, Remedy, warn
 from ..tiling import abridge
 
 # Shot noise alone gives marginals a root-mean-square deviation of about 1.
@@ -14,7 +14,7 @@ TOLERATED_MISFIT = 3.0
 _BEYOND_CHANCE = 5.0
 # 10,000 shots of a good device leave a margin of a few per cent, which only the report holds.
 _NAMED_BLUR_MARGIN = 0.1
-_UNBIASED = "Take numbers from Distribution.expectation, which is unbiased."
+_UNBIASED = Message("Take unbiased numbers from ", Remedy("`expectation`.", "--outcome."))
 
 
 class FitReport(TypedDict):
@@ -82,28 +82,27 @@ def warn_of_fits(subjects: Sequence[tuple[str, Fit]]) -> None:
     rare = [fit for fit in fits if fit["unrestored_share"] * (bias * shots**0.5 > TOLERATED_MISFIT)]
     # Among many fits, the largest deviation is larger by chance.
     bar = np.sqrt(TOLERATED_MISFIT**2 + 2 * np.log(max(len(fits), 1)))
+    biases = []
     if broad := [fit for fit in fits if fit["too_broad"]] or rare:
-        warn(
+        biases.append(
             f"{named(broad)} is too broad to restore string by string: many of its strings occur "
             f"only a few times in {broad[0]['shots']:,} shots. Such shots still hold readout "
-            f"errors, which bias a parity or any other function of many bits. {_UNBIASED}",
-            DistributionWarning,
+            "errors, which bias a parity or any other function of many bits. "
         )
-    elif biased := [fit for fit in fits if fit["wide_misfit"] > bar]:
-        warn(
+    elif biased := [fit for fit in fits if fit["wide_misfit"] > bar and not _is_poor(fit)]:
+        biases.append(
             f"{named(biased)} misses the parity of its bits, or the weight of its commonest "
             f"strings, by {max(fit['wide_misfit'] for fit in biased):.1f} standard errors. "
-            + _UNBIASED,
-            DistributionWarning,
         )
     if vague := [fit for fit in fits if _is_vague(fit)]:
         margin = min(max(fit["blur_margin"] for fit in vague), 1)
-        warn(
+        biases.append(
             f"{named(vague)} may overstate its commonest strings by up to {margin:.0%} of their "
-            "weight: the circuit's own errors cannot be told from readout errors more finely. Take "
-            f"more shots, in the run and in the calibration. {_UNBIASED}",
-            DistributionWarning,
+            "weight: the circuit's own errors cannot be told from readout errors more finely "
+            "without more shots, in the run and in the calibration. "
         )
+    for text in biases:
+        warn(Message(text, _UNBIASED), DistributionWarning)
     qubits = sorted({q for _, fit in subjects for q in fit.overcorrected if q is not None})
     if poor := [fit for fit in fits if _is_poor(fit)]:
         worst = max(poor, key=lambda fit: fit["misfit"])

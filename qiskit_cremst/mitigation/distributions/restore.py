@@ -147,7 +147,12 @@ def _sharpen(
     order = np.flatnonzero(odds > rates[columns])
     order = order[np.argsort(rng.exponential(1 / odds[order]))]
     order = order[np.sort(np.unique(shots[order], return_index=True)[1])]
-    order = order[gains[order].cumsum() - gains[order] / 2 < lacking]
+    # No bit makes up for more than its own products lack.
+    of_bit = len(bits) * np.sum(both * (wanted - found), axis=0)
+    for column in range(width):
+        held = order[columns[order] == column]
+        gains[held[gains[held].cumsum() > of_bit[column]]] = 0
+    order = order[(gains[order] > 0) & (gains[order].cumsum() - gains[order] / 2 < lacking)]
     bits[shots[order], columns[order]] ^= 1
 
 

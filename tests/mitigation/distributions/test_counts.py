@@ -135,7 +135,8 @@ def test_a_dead_qubit_is_named_and_spares_the_others():
         found = mitigate_counts({"01": 560, "11": 240, "00": 140, "10": 60}, calibration, [0, 1])
     assert found.bits.slice_bits([0]).get_counts()["1"] > 980
     assert found.probability("*1")[0] == pytest.approx(1, abs=0.02)
-    assert np.isnan(found.probability("1*")[0])
+    with pytest.warns(BlindDirectionWarning, match="NaN"):
+        assert np.isnan(found.probability("1*")[0])
 
 
 @pytest.mark.parametrize(

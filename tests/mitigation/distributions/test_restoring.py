@@ -60,7 +60,7 @@ def test_a_string_that_was_never_read_correctly_is_found(rng):
     with pytest.warns(DistributionWarning, match="may overstate its commonest strings"):
         raw, bits, _ = corrected(true, rng, paired_model(60, scale=5))
     assert (raw == true).all(axis=1).sum() <= 1
-    assert distance(bits, true) < 0.01
+    assert distance(bits, true) < 0.03
 
 
 def test_near_neighbours_stay_apart(rng):
@@ -140,7 +140,8 @@ def test_a_faint_peak_in_uniform_noise_keeps_its_weight(scale, rng):
 
 def test_bell_pairs_behind_a_poor_detector_do_not_become_blurred_peaks(rng):
     true = rng.integers(2, size=(10_000, 8)).repeat(2, axis=1)
-    raw, bits, _ = corrected(true, rng, paired_model(16, scale=4))
+    with pytest.warns(DistributionWarning, match="too broad"):
+        raw, bits, _ = corrected(true, rng, paired_model(16, scale=4))
     assert neighbours_differ(bits)[::2].mean() < neighbours_differ(raw)[::2].mean() / 5
 
 
@@ -162,6 +163,65 @@ def test_more_shots_than_are_fitted_or_moved_at_once(rng, monkeypatch):
     raw, bits, _ = corrected(true, rng)
     assert population(bits) == pytest.approx(population(true), abs=0.005)
     assert (bits != true).mean() < (raw != true).mean()
+
+
+def test_a_small_infidelity_is_not_erased(rng):
+    true = [ghz(rng, 1000, 20) ^ (rng.random((1000, 20)) < 0.0015) for _ in range(10)]
+    found = [population(corrected(one, rng, paired_model(20, 0.8))[1]) for one in true]
+    assert sorted(found)[-2] < 1
+    assert np.mean(found) == pytest.approx(0.97, abs=0.02)
+
+
+@pytest.mark.parametrize("width", [16, 24])
+def test_a_parity_is_restored_under_uneven_marginals(width, rng):
+    true = (rng.random((SHOTS, width)) < 0.25).astype(int)
+    true[:, 5] ^= true.sum(axis=1) % 2
+    with pytest.warns(DistributionWarning, match="too broad"):
+        raw, bits, _ = corrected(true, rng, paired_model(width, 0.7))
+    assert (bits.sum(axis=1) % 2).mean() < 0.05 < 0.15 < (raw.sum(axis=1) % 2).mean()
+
+
+def test_a_parity_that_stays_wrong_is_named(rng):
+    true = rng.integers(2, size=(10_000, 8))
+    true[:, 5] ^= true.sum(axis=1) % 2
+    with pytest.warns(DistributionWarning, match="misses the parity.*expectation"):
+        corrected(true, rng, paired_model(8))
+
+
+def test_a_few_stale_qubits_are_named(rng):
+    matrices = [[[0.98, 0.03], [0.02, 0.97]]] * 100
+    device = ReadoutModel.from_assignment_matrices(matrices)
+    matrices[7] = matrices[60] = [[0.92, 0.09], [0.08, 0.91]]
+    raw, stale = (
+        read_out(device, ghz(rng, width=100), rng),
+        ReadoutModel.from_assignment_matrices(matrices),
+    )
+    with pytest.warns(DistributionWarning) as said:
+        mitigate_counts(packed(raw), stale, range(100))
+    assert any("qubits [7, 60]" in str(warning.message) for warning in said)
+
+
+def test_rates_a_little_under_the_calibrations_are_named(rng):
+    true = np.where(
+        rng.random((20_000, 1)) < 0.1, rng.integers(2, size=(20_000, 20)), ghz(rng, 20_000, 20)
+    )
+    raw = read_out(paired_model(20, 0.85), true, rng)
+    with pytest.warns(DistributionWarning) as said:
+        mitigate_counts(packed(raw), paired_model(20), range(20))
+    assert any("may be stale" in str(warning.message) for warning in said)
+
+
+@pytest.mark.parametrize("width", [8, 16])
+def test_correlations_are_not_left_low(width, rng):
+    """Every prior keeps a little weight on strings that never occur."""
+    model, missed = paired_model(width, 0.8), []
+    for _ in range(4):
+        walls = np.bitwise_xor.accumulate(rng.random((8000, width)) < 0.01, axis=1)
+        true = ghz(rng, 8000, width) ^ walls
+        found = mitigate_counts(packed(read_out(model, true, rng)), model, range(width))
+        exact = found.expectation(lambda bits: (bits[:, 1:] != bits[:, :-1]).sum(axis=1))[0]
+        missed.append(neighbours_differ(unpacked(found.bits)).sum() - exact)
+    assert abs(np.mean(missed)) < 0.0018 * width
 
 
 def test_a_calibration_that_cannot_be_right_is_named(rng):

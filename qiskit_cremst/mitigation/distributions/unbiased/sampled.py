@@ -99,11 +99,8 @@ def sampled_dual(
     twice = [group.twice() if group.is_referenced else group for group in groups]
     owners = np.tile(np.arange(shots), -(-LEAST_ROWS // shots))
     duals, steps, references = np.zeros(len(owners)), np.zeros(len(owners)), np.zeros(len(errors))
-    gradients, shared, by_shot = (
-        [np.zeros(g.matrix.shape) for g in groups],
-        0.0,
-        np.ascontiguousarray(raw),
-    )
+    gradients, shared = [np.zeros(group.matrix.shape) for group in groups], 0.0
+    by_shot = np.ascontiguousarray(raw)
     for rows in row_blocks(len(owners), raw.shape[1]):
         bits = by_shot[owners[rows]]
         duals[rows], found = method(function, bits, groups, evaluations - 2 * pairings, rng)
