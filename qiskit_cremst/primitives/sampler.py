@@ -88,8 +88,7 @@ class MitigatedSampler(BaseSamplerV2):
         self._tiling = None if calibration is None else Tiling(calibration)
         device = Device(backend, seed=seed)
         self._settings, self._calls = Settings(device, references, correct_shots), 0
-        # qiskit-experiments reads a sampler's backend under this name.
-        self._backend, self._given, self._seed = device.backend, backend, seed
+        self._seed = seed
         self._series = Series(
             "sampler",
             device,
@@ -123,11 +122,17 @@ class MitigatedSampler(BaseSamplerV2):
         """The seed of a simulator that was given as a backend."""
         return self._options.seed_simulator
 
+    @property
+    def _backend(self) -> BackendV2 | None:
+        """qiskit-experiments reads a sampler's backend under this name."""
+        return self._series.device.backend
+
     def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> BasePrimitiveJob:
         """Sample each pub. Bad input is refused here, before any job."""
         if self.seed is not self._seed:
             self._seed, self._calls = self.seed, 0
-            self._series.device = Device(self._given, seed=self.seed)
+            device = self._series.device
+            self._series.device = Device(device.sampler or device.backend, seed=self.seed)
         coerced = self._coerced(pubs, shots)
         make = partial(SamplerCall, coerced, self._settings, self._calls)
         job = self._series.start(request_of(coerced), make)

@@ -76,8 +76,8 @@ def test_the_primitives_keep_their_budget_under_fixed_twirling_counts(entry):
     service = StandIn(MANILA, "Queued")
     work = entry(SamplerV2(service.backend, options={"twirling": FIXED}))
     work.start()
-    # A sampler's pub keeps its shots, and this prime number of them has no whole randomisations.
-    assert service.executions == work.preview().shots <= SHOTS + 3 * (entry is Sampling)
+    # A sampler's pub keeps its shots, so each of its 32 frames rounds up to whole randomisations.
+    assert service.executions == work.preview().shots <= SHOTS + 96 * (entry is Sampling)
 
 
 @given(st.integers(1, 10**6), st.sampled_from([FIXED, {"enable_gates": True}]))

@@ -12,7 +12,17 @@ from qiskit_cremst.exceptions import CremstWarning, ExecutionError
 from qiskit_cremst.execution.checkpoints.checkpoint import Checkpoint
 from qiskit_cremst.execution.devices.service import RATE_LIMIT_WAITS
 
-from .entry_points import ALL, MANILA, PRIMITIVES, QUBITS, SHOTS, Estimating, Planning, state
+from .entry_points import (
+    ALL,
+    MANILA,
+    PRIMITIVES,
+    QUBITS,
+    SHOTS,
+    Estimating,
+    Planning,
+    Sampling,
+    state,
+)
 from .stand_in import SAMPLERS, StandIn
 
 pytestmark = pytest.mark.usefixtures("temporary_root")
@@ -41,7 +51,8 @@ def test_a_call_is_the_one_job_that_its_preview_and_its_fake_foretell(
     entry.check(work.run())
     assert (len(service.submitted), service.executions) == (preview.jobs, preview.shots)
     assert preview.jobs == 1
-    assert 0.95 * SHOTS <= preview.shots <= SHOTS
+    # A sampler returns all its shots, so its 32 frames round theirs up.
+    assert 0.95 * SHOTS <= preview.shots <= SHOTS + 31 * (entry is Sampling)
     assert not list(temporary_root.iterdir())
 
 

@@ -58,7 +58,8 @@ class References:
                 prepared, wrong = (v[:, place[column.qubit]] for v in (self.prepared, self.errors))
                 counts = np.bincount(2 * prepared + (prepared ^ wrong), minlength=4).reshape(2, 2)
                 rows = [_chances(row, np.full(2, 1e-9), rng) for row in counts]
-                groups.append(Group((index,), *(np.stack(v, -1) for v in zip(*rows, strict=True))))
+                chances, draws = (np.stack(part, -1) for part in zip(*rows, strict=True))
+                groups.append(Group((index,), chances, draws))
         errors[:, final] = self.errors[:, [place[taken[index].qubit or 0] for index in final]]
         at = {taken[index].qubit: index for index in final}
         pairs = [(at[a], at[b]) for a, b in self.couplings if a in at and b in at]

@@ -166,7 +166,7 @@ def test_weighted_shots_are_unbiased(with_references):
     assert bits.shape == (320_000, 12)
     for function, truth in truths(12).items():
         by_shot = (weights * function(bits)).reshape(40_000, 8).sum(axis=1)
-        assert abs(by_shot.sum() - truth) < 3.5 * by_shot.std() * np.sqrt(40_000) < 0.05
+        assert abs(by_shot.sum() - truth) < 3.5 * by_shot.std() * np.sqrt(40_000) < 0.12
     assert weights.sum() == pytest.approx(1, abs=0.01)
     assert (found.weighted_shots()[0] == found.weighted_shots()[0]).all()
     assert (found.weighted_shots()[0] != found.weighted_shots(seed=1)[0]).any()

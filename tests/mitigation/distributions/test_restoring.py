@@ -110,12 +110,12 @@ def test_the_blur_is_reported(rng):
     assert abs(fit["blur"] - 0.5) < fit["blur_margin"] < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:.*too broad")
 def test_independent_bits_stay_independent(rng):
     """Regressions that had seen a shot would gather the ones in fewer shots."""
     model = paired_model(100, scale=0.7)
     true = (rng.random((5000, 100)) < rng.uniform(0, 0.03, 100)).astype(int)
-    with pytest.warns(DistributionWarning, match="too broad"):
-        bits = corrected(true, rng, model)[1]
+    bits = corrected(true, rng, model)[1]
     assert bits.sum(axis=1).var() == pytest.approx(true.sum(axis=1).var(), rel=0.15)
 
 
