@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from qiskit_cremst.execution.jobs.rounding import in_units
 from qiskit_cremst.execution.jobs.splitting import JobLimits, split
 
-IBM = JobLimits(max_shots=100_000, equal_shots=True, repeat_circuits=True, templates=True)
-IONS = JobLimits(max_circuits=50, max_shots=2000, equal_shots=True, repeat_circuits=True)
+IBM = JobLimits(max_shots=100_000, equal_shots=True, templates=True)
+IONS = JobLimits(max_circuits=50, max_shots=2000, equal_shots=True)
 BUDGETS = st.lists(
     st.lists(st.integers(1, 50_000), min_size=1, max_size=12).map(np.array), min_size=1, max_size=3
 )
@@ -39,7 +39,7 @@ def test_shots_stay_as_they_are_where_that_costs_no_job():
 
 def test_the_unit_grows_to_keep_the_pubs_in_one_job():
     asked = np.repeat([20, 45, 70, 360], 100)
-    tight = JobLimits(max_circuits=1800, equal_shots=True, repeat_circuits=True, templates=True)
+    tight = JobLimits(max_circuits=1800, equal_shots=True, templates=True)
     (free,), (held,) = in_common_unit([asked], IBM), in_common_unit([asked], tight)
     assert len(split(held.tolist(), tight)) == 1 < len(split(free.tolist(), tight))
 

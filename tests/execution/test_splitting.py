@@ -8,13 +8,12 @@ from qiskit_cremst.formats.counts.bits import shot_table
 
 from .support import as_counts
 
-RUNTIME = JobLimits(equal_shots=True, repeat_circuits=True)
+RUNTIME = JobLimits(equal_shots=True)
 LIMITS = st.builds(
     JobLimits,
     st.none() | st.integers(1, 7),
     st.none() | st.integers(50, 500),
     st.integers(100, 5000),
-    st.booleans(),
     st.booleans(),
 )
 

@@ -22,8 +22,8 @@ from qiskit_cremst.execution.jobs.splitting import JobLimits, totals
 from .entry_points import MANILA, MODEL, OBSERVABLE, state
 from .stand_in import StandIn
 
-IBM = JobLimits(equal_shots=True, repeat_circuits=True, max_bytes=1e9, templates=True)
-PROVIDER = JobLimits(max_circuits=100, equal_shots=True, repeat_circuits=True)
+IBM = JobLimits(equal_shots=True, max_bytes=1e9, templates=True)
+PROVIDER = JobLimits(max_circuits=100, equal_shots=True)
 CIRCUIT = QuantumCircuit(5)
 CIRCUIT.rz(Parameter("θ"), 0)
 # All flips of four qubits, in an order in which opposite ones are not neighbours.
@@ -152,7 +152,7 @@ def test_any_call_keeps_the_limits_and_has_references_in_every_job(
     shapes, reference_shots, circuits, most, executions, equal
 ):
     sweeps = [*(sweep(*shape) for shape in shapes), references(reference_shots)]
-    found = Planned(sweeps, JobLimits(circuits, most, executions, equal, equal))
+    found = Planned(sweeps, JobLimits(circuits, most, executions, equal))
     ends = np.cumsum([0, *(len(one.shots) for one in sweeps)])
     for one, start, stop in zip(sweeps[:-1], ends, ends[1:], strict=False):
         taken = found.table[:, start:stop].sum(axis=0)

@@ -29,14 +29,7 @@ from .user_circuit import open_ended
 
 # Layers are kept up to this many qubits in all, which take about 50 MB.
 _CACHED_ROTATIONS = 200_000
-_BASIS_GATES = {
-    "X": ("h",),
-    "Y": ("sdg", "h"),
-    "Z": (),
-    "U": ("h", "x"),
-    "V": ("sdg", "h", "x"),
-    "W": ("x",),
-}
+_BASIS_GATES = {"X": "h", "Y": "sdg h", "Z": "", "U": "h x", "V": "sdg h x", "W": "x"}
 
 
 def preparation_circuits(
@@ -55,7 +48,7 @@ def preparation_circuits(
     """
     letters = _native_letters(_preparation_letters(), qubits, target)
     layers = _Layers(letters, _device_width(qubits, target), qubits)
-    circuits = [layers.measured(layers.gates(row)) for row in _checked(codes, qubits)]
+    circuits = [layers.measured(layers.gates(row)) for row in codes]
     labels = format_labels(codes, PREPARATION_LETTERS)
     for index, (circuit, label) in enumerate(zip(circuits, labels, strict=True)):
         circuit.name = f"preparation_{index}"
@@ -147,7 +140,7 @@ def setting_circuits(
 
     See `Rotations` for the arguments.
     """
-    framed = bool(_checked(codes, qubits).max() >= PHASE)
+    framed = bool(codes.max() >= PHASE)
     rotations = Rotations(qubits, target, framed=framed, **options)
     body = rotations.body(circuit)
     empty = rotations.body(rotations.reference())
@@ -205,7 +198,7 @@ def _basis_letters(framed: bool) -> list[QuantumCircuit]:
     letters = []
     for letter in BASIS_LETTERS:
         letters.append(QuantumCircuit(1))
-        for gate in _BASIS_GATES[letter]:
+        for gate in _BASIS_GATES[letter].split():
             getattr(letters[-1], gate)(0)
     return letters
 
@@ -256,12 +249,6 @@ def _native_letters(
 
 def _device_width(qubits: Sequence[int], target: Target | None) -> int:
     return max(max(qubits) + 1, (target.num_qubits or 0) if target is not None else 0)
-
-
-def _checked(codes: np.ndarray, qubits: Sequence[int]) -> np.ndarray:
-    if codes.ndim != 2 or codes.shape[1] != len(qubits):
-        raise ValueError(f"Codes of shape {codes.shape} do not fit {len(qubits)} qubits.")
-    return codes
 
 
 class _Layers:

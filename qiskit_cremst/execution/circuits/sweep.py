@@ -56,14 +56,6 @@ class Sweep:
     def __post_init__(self) -> None:
         if not isinstance(self.circuit, QuantumCircuit):
             raise TypeError(f"Pass one QuantumCircuit, not {type(self.circuit).__name__}.")
-        if not (rows := len(self.shots)):
-            raise ValueError("A sweep needs at least one row.")
-        expected = (rows, self.circuit.num_parameters), (rows, len(self.qubits))
-        if (self.values.shape, self.codes.shape) != expected:
-            raise ValueError(
-                f"Values of shape {self.values.shape} and codes of shape {self.codes.shape} "
-                f"should have the shapes {expected[0]} and {expected[1]}."
-            )
         if not np.isfinite(self.values).all():
             raise ValueError("A parameter value is NaN or infinite. Pass finite values.")
 

@@ -138,7 +138,7 @@ class Device:
         """What one job may hold. A fake device is a rehearsal, so it has the real one's limits."""
         if not self._is_ibm:
             # A backend's run takes one number of shots.
-            hardware = replace(self._published, equal_shots=True, repeat_circuits=True)
+            hardware = replace(self._published, equal_shots=True)
             return self.run_limits if self._is_simulated else hardware
         seconds = _FILL * (min(options.time_limit(self.sampler), _IBM_JOB_SECONDS) - JOB_SECONDS)
         in_time = int(seconds / self.seconds_per_shot) if self.seconds_per_shot else None
@@ -148,7 +148,6 @@ class Device:
             max_circuits=self._published.max_circuits,
             max_executions=min(in_time or MAX_EXECUTIONS, MAX_EXECUTIONS),
             equal_shots=True,
-            repeat_circuits=True,
             max_seconds=seconds,
             max_bytes=_FILL * _IBM_JOB_BYTES,
             templates="rz" in gates and "sx" in gates,

@@ -19,8 +19,6 @@ _MAX_PUBS = 5 * MAX_CIRCUITS
 # that, the time to load a parameter set would show beside the time of its shots.
 _MOST_REPEATS = 100_000
 _SHOTS_PER_REPEAT = 16
-# Shot numbers that fall into more groups than this are better paid like coins.
-_MOST_UNITS = 16
 
 # The circuit and the shots of each pub.
 Pubs = list[tuple[int, int]]
@@ -34,8 +32,8 @@ class JobLimits:
         max_circuits: Pubs in a job, or ``None`` for any number.
         max_shots: Shots of a pub, or ``None`` for any number.
         max_executions: Shots of all pubs together.
-        equal_shots: Whether all pubs of a job need the same shots.
-        repeat_circuits: Whether a circuit may then run as several pubs, to make the jobs fewer.
+        equal_shots: Whether all pubs of a job need the same shots. A circuit may then run as
+            several pubs, to make the jobs fewer.
         max_seconds: Its QPU time.
         max_bytes: Its size when it is sent.
         templates: Whether pubs that differ only in their angles are sent as one circuit.
@@ -45,7 +43,6 @@ class JobLimits:
     max_shots: int | None = None
     max_executions: int = MAX_EXECUTIONS
     equal_shots: bool = False
-    repeat_circuits: bool = False
     max_seconds: float = math.inf
     max_bytes: float = math.inf
     templates: bool = False
@@ -218,7 +215,7 @@ def fill(pubs: Pubs, limits: JobLimits, demands: Sequence[Demand]) -> list[Share
 def _parts(circuits_with: Counter[int], most: int, limits: JobLimits) -> dict[int, Counter[int]]:
     """Each shot number as a sum of pubs, ``{shots: times}``, such that the jobs are few."""
     whole = {n: +Counter({most: n // most, n % most: int(n % most > 0)}) for n in circuits_with}
-    if not (limits.equal_shots and limits.repeat_circuits):
+    if not limits.equal_shots:
         return whole
     spare = limits.spare_pubs(circuits_with.total(), sum(n * k for n, k in circuits_with.items()))
 
@@ -238,23 +235,7 @@ def _parts(circuits_with: Counter[int], most: int, limits: JobLimits) -> dict[in
         for sizes in ([], *ladders)
     ]
     in_one_unit = {count: Counter({unit: count // unit}) for count in circuits_with}
-    return min([whole, in_one_unit, _in_few_units(circuits_with, most, spare), *changes], key=cost)
-
-
-def _in_few_units(circuits_with: Counter[int], most: int, spare: int) -> dict[int, Counter[int]]:
-    """Group the shot numbers by common divisors, so that each group takes one job."""
-    groups: list[tuple[int, int, list[int]]] = []
-    for count in sorted(circuits_with, reverse=True):
-        shots = count * circuits_with[count]
-        for index, (unit, total, members) in enumerate(groups[:_MOST_UNITS]):
-            shared = math.gcd(unit, count)
-            if (total + shots) // shared - total // unit - circuits_with[count] <= spare:
-                groups[index] = shared, total + shots, [*members, count]
-                break
-        else:
-            groups.append((count, shots, [count]))
-    units = {count: largest_divisor(unit, most) for unit, _, members in groups for count in members}
-    return {count: Counter({unit: count // unit}) for count, unit in units.items()}
+    return min([whole, in_one_unit, *changes], key=cost)
 
 
 def _change(
