@@ -46,4 +46,5 @@ def test_the_unit_grows_to_keep_the_pubs_in_one_job():
 
 def test_budgets_that_are_too_unlike_get_a_job_each():
     budgets = in_common_unit([np.array([3, 4, 8]), np.array([700_001, 2_345_678])], IBM)
-    assert len(split(np.concatenate(budgets).tolist(), IBM)) == 2
+    assert [len(split(budget.tolist(), IBM)) for budget in budgets] == [1, 1]
+    assert np.gcd.reduce(budgets[1]) > 10_000

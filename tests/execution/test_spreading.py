@@ -117,6 +117,10 @@ def test_unlike_precisions_have_references_in_their_own_units():
     assert found.table.sum() <= sum(found.rows.asked_shots)
 
 
+def test_unlike_precisions_without_references_take_a_job_each():
+    assert len(Planned([sweep([3, 4, 8]), sweep([70_001, 234_567])], IBM).jobs) == 2
+
+
 def test_exact_shots_stay_and_the_references_are_rounded():
     sweeps = [sweep([1009], exact=True), sweep([30_011], exact=True), references(16_000)]
     found = Planned(sweeps, IBM)

@@ -307,7 +307,8 @@ class SweepRows(Rows):
         sweeps = self._sweeps
         shared = np.concatenate([is_reference(sweep.codes) for sweep in sweeps])
         if not shared.any():
-            return split(shots.tolist(), limits, demands)
+            classes = (shots * (units == unit) for unit in np.unique(units))
+            return [job for own in classes for job in split(own.tolist(), limits, demands)]
         points = np.concatenate([_starts(sweep.values) for sweep in sweeps])
         bases = np.concatenate([_starts(plain_basis(sweep.codes)) for sweep in sweeps])
         groups = np.cumsum(points | bases | _starts(shared[:, None]))
