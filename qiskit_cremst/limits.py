@@ -20,6 +20,8 @@ MAX_RESTORED_BITS = 2 * 10**9
 MAX_CLBITS = 4_000
 # Each circuit takes some kilobytes as a Qiskit object.
 MAX_CIRCUITS = 200_000
+# A primitive's circuits are built job by job. This is five bases at the most parameter sets.
+MAX_SWEEP_CIRCUITS = 1_000_000
 # The parameter sets of one call to a primitive. At 100 shots each, they fill IBM's largest job.
 MAX_PARAMETER_SETS = 100_000
 # Each takes about a kilobyte. All nine correlators of 660 qubits, or ZZ of 2,000, come to this.

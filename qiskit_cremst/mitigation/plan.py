@@ -13,11 +13,12 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from ..arguments import Seed
-from ..calibration.drift.check import warn_if_foreign
+from ..calibration.drift.check import warn_if_other_detector
 from ..core.labels import format_labels, parse_bases
 from ..core.pauli import SETTING_LETTERS, is_reference
 from ..execution.call import Call
 from ..execution.checkpoints.checkpoint import Checkpoint
+from ..execution.circuits.intent import warn_of_another_state
 from ..execution.circuits.rotations import setting_circuits
 from ..execution.circuits.sweep import Sweep
 from ..execution.devices.device import Device
@@ -26,10 +27,9 @@ from ..execution.jobs.run import Run
 from ..execution.jobs.workload import Workload
 from ..formats.archive import FilePath
 from .data import RUN_NAME, PauliData, Source, check_layout, unmapped_width
-from .methods.interface import Design, Method
+from .methods.interface import Method
 from .methods.symmetrized.strings import Strings
 from .observables import Sums
-from .tiling import Tiling
 
 
 class Plan:
@@ -38,17 +38,15 @@ class Plan:
     A plan measures all calibrated qubits, since crosstalk depends on which are read together.
     """
 
-    def __init__(self, tiling: Tiling, design: Design, widths: frozenset[int]) -> None:
-        self._tiling, self._codes, self._widths = tiling, design.codes, widths
-        self._shots = tuple(design.shots.tolist())
-        self._sums, self._asked = Sums((), (), ()), ("", 0)
+    def __init__(self, method: Method, sums: Sums, shots: int) -> None:
+        design, self._tiling = method.design(sums, shots), method.tiling
+        self._codes, self._shots = design.codes, tuple(design.shots.tolist())
+        self._sums, self._asked = sums, (method.name, shots)
 
     @classmethod
     def of(cls, method: Method, sums: Sums, shots: int) -> Plan:
         """The plan for these observables."""
-        plan = cls(method.tiling, method.design(sums, shots), sums.widths)
-        plan._sums, plan._asked = sums, (method.name, shots)
-        return plan
+        return cls(method, sums, shots)
 
     @property
     def qubits(self) -> tuple[int, ...]:
@@ -75,7 +73,7 @@ class Plan:
             backend: Whose gates to use. Without it, the rotations are of ``rz``, ``sx`` and ``x``,
                 so a circuit that was transpiled for an IBM device stays ready to run.
         """
-        check_layout(self._widths, unmapped_width(circuit))
+        self._check_intent(circuit)
         build = partial(setting_circuits, circuit, self._codes, self.qubits, portable=True)
         if backend is None:
             return build(None)
@@ -144,11 +142,15 @@ class Plan:
         return f"<Plan: {sizes}>"
 
     def _checked(self, circuit: QuantumCircuit) -> QuantumCircuit:
-        check_layout(self._widths, unmapped_width(circuit))
-        if not isinstance(circuit, QuantumCircuit):
-            raise TypeError(f"Pass one QuantumCircuit, not {type(circuit).__name__}.")
+        self._check_intent(circuit)
         check_bound(circuit)
         return circuit
+
+    def _check_intent(self, circuit: QuantumCircuit) -> None:
+        if not isinstance(circuit, QuantumCircuit):
+            raise TypeError(f"Pass one QuantumCircuit, not {type(circuit).__name__}.")
+        check_layout(self._sums.widths, unmapped_width(circuit))
+        warn_of_another_state(circuit, self._tiling.letters_by_qubit(self._sums.terms))
 
     def _rows(
         self, circuit: QuantumCircuit, device: Device, codes: np.ndarray, shots: tuple[int, ...]
@@ -190,7 +192,7 @@ class Plan:
             self._rows(self._checked(circuit), device, self._codes, self._shots),
         )
         source = Source(device.name, device.rep_delay, unmapped_width(circuit))
-        warn_if_foreign(self._tiling.record, device.name, device.rep_delay)
+        warn_if_other_detector(self._tiling.record, device)
         with Call(checkpoint, device, progress=progress) as call:
             if (stored := call.stored(RUN_NAME)) is not None and self._goes_on_by(stored):
                 codes = parse_bases(stored.labels)

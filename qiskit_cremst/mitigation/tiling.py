@@ -16,13 +16,17 @@ from ..model import ReadoutModel, stored_detectors
 class Tiling:
     """The clusters and their responses. Clusters go by their index.
 
+    Args:
+        source: The calibration or the model.
+        qubits: The columns, if they are not the source's. Those that it lacks read ideally.
+
     Attributes:
         column: Each qubit's column in a plan.
         derived: What methods have worked out from the responses alone.
         warned: The checks that have warned of this calibration, and so do not again.
     """
 
-    def __init__(self, source: Calibration | ReadoutModel) -> None:
+    def __init__(self, source: Calibration | ReadoutModel, qubits: Iterable[int] = ()) -> None:
         self.source = source
         self.record: Record | None = None
         if isinstance(source, Calibration):
@@ -35,7 +39,13 @@ class Tiling:
                 f"Pass a Calibration or a ReadoutModel, not {type(source).__name__}. Read a saved "
                 "one with Calibration.load, and another package's with ReadoutModel.from_mitigator."
             )
-        self.qubits, self.clusters = source.qubits, self.model.clusters
+        self.qubits = tuple(qubits) or source.qubits
+        if further := sorted(set(self.qubits) - set(source.qubits)):
+            ideal = ReadoutModel.ideal(further)
+            self.responses += tuple(map(Response, stored_detectors(ideal)))
+            detectors = stored_detectors(self.model) + stored_detectors(ideal)
+            self.model = ReadoutModel(self.model.clusters + ideal.clusters, detectors)
+        self.clusters = self.model.clusters
         self.column = {qubit: column for column, qubit in enumerate(self.qubits)}
         self._place = {q: (k, c.index(q)) for k, c in enumerate(self.clusters) for q in c}
         self.derived: Cache = Cache(1024 * len(self.clusters))
@@ -43,7 +53,7 @@ class Tiling:
 
     def __reduce__(self) -> tuple:
         # The caches stay behind, so that plans and mitigators can go to other processes.
-        return Tiling, (self.source,)
+        return Tiling, (self.source, self.qubits)
 
     def term(self, letters: str, qubits: Iterable[int]) -> Term:
         """Letters on physical qubits, sorted into the clusters."""
@@ -66,6 +76,14 @@ class Tiling:
         """The letter on each qubit that a term acts on; the inverse of `term`."""
         clusters = self.clusters
         return {clusters[k][j]: c for k, letters in term for j, c in enumerate(letters) if c != "I"}
+
+    def letters_by_qubit(self, terms: Iterable[Term]) -> dict[int, set[str]]:
+        """The letters that any of these terms has on each qubit."""
+        found: dict[int, set[str]] = {}
+        for part in {part for term in terms for part in term}:
+            for qubit, letter in self.letters((part,)).items():
+                found.setdefault(qubit, set()).add(letter)
+        return found
 
     def general(self, term: Term) -> Term:
         """A term's factors on the clusters that are not direct."""

@@ -2,37 +2,38 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from qiskit.primitives import BaseEstimatorV2, BasePrimitiveJob, BaseSamplerV2
+from qiskit.primitives import BaseEstimatorV2, BasePrimitiveJob, BaseSamplerV2, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPubLike
 from qiskit.providers import BackendV2
 
 from ..arguments import Seed, check_count
-from ..calibration.drift.check import warn_if_foreign
+from ..calibration.drift.check import warn_if_other_detector
 from ..calibration.result import Calibration
 from ..execution.devices.device import Device
 from ..execution.jobs.workload import Workload
 from ..formats.archive import FilePath
 from ..limits import MAX_SHOTS
+from ..mitigation.estimates import Estimates
 from ..mitigation.methods.table import estimator_methods
 from ..mitigation.tiling import Tiling
 from ..model import ReadoutModel
 from .estimator_call import EstimatorCall
-from .estimator_pubs import coerced_pubs, request_of
-from .series import Series
-from .shot_planning import ShotPlanners
-
-# Calls cycle through this many draws of the frames' offsets, which averages the residuals away.
-_DRAWS = 32
+from .estimator_pubs import Pub, coerced_pubs, request_of
+from .estimator_result import joint_estimates
+from .series import MakeTask, Series
+from .shot_planning import EstimatorOptions, ShotPlanners
 
 
 class MitigatedEstimator(BaseEstimatorV2):
     """A drop-in ``BaseEstimatorV2`` that corrects correlated and coherent readout errors.
 
-    It measures all calibrated qubits, also where the circuit is narrower; without a calibration,
+    It measures all calibrated qubits and those of the observables; without a calibration,
     those that the call's circuits and observables use. ``stds`` holds the whole error of the
     readout and its correction. Each pub's metadata has the ``shots`` and ``circuits`` spent on it,
     the ``method``, and for the symmetrized one the ``drift`` since the calibration (see
@@ -44,15 +45,18 @@ class MitigatedEstimator(BaseEstimatorV2):
             exact; or nothing.
         method: See `Mitigator`. The default is ``"symmetrized"``. It is ``"linear"`` for a
             `ReadoutModel`, and for a call whose shots are too few for reference circuits.
-        default_precision: The standard error from shot noise to aim for, in each observable.
+        default_precision: The error bar to aim for, in each observable.
         default_shots: Where no precision is set, the total shots for each set of parameter values,
             reference circuits included.
         max_shots: A precision that needs more shots than this, for one set of parameter values,
             is refused before anything is submitted.
+        pilot: Whether a small first round learns the state, so that the other shots go where they
+            count. It takes a job more. By default a large call has one if it names a precision, or
+            if it has many bases and runs on a simulator.
         checkpoint: A folder that keeps every call. A new estimator with this folder replays the
             result of each call that it repeats, and submits only what is missing.
         reanalyse: Whether the checkpoint's shots are analysed anew, with this calibration.
-        seed: Seeds a simulator that is given as a backend.
+        seed: Seeds the frames' signs, and a simulator that is given as a backend.
         progress: Whether to announce large runs and show bars.
     """
 
@@ -65,51 +69,93 @@ class MitigatedEstimator(BaseEstimatorV2):
         default_precision: float | None = None,
         default_shots: int = 20_000,
         max_shots: int = 100_000_000,
+        pilot: bool | None = None,
         checkpoint: FilePath | None = None,
         reanalyse: bool = False,
         seed: Seed = None,
         progress: bool = True,
     ) -> None:
         tiling = None if calibration is None else Tiling(calibration)
-        kind, device = estimator_methods(method, tiling)[0], Device(backend, seed=seed)
+        estimator_methods(method, tiling)
+        self._given, self._seed, device = backend, seed, Device(backend, seed=seed)
         self._series = Series(
             "estimator", device, tiling, checkpoint, progress=progress, reanalyse=reanalyse
         )
-        self._default_precision = default_precision
-        self._planners = ShotPlanners(
-            device,
-            method,
-            check_count(default_shots, "default_shots", most=MAX_SHOTS),
-            check_count(max_shots, "max_shots", most=MAX_SHOTS),
-            progress,
-        )
-        # A simulator with a seed of its own has to meet the same frames again.
-        repeatable = checkpoint is not None or (seed is None and not device.remote)
-        draws = kind.needs_references and not repeatable
-        self._calls = int(np.random.default_rng(seed).integers(_DRAWS)) if draws else 0
+        self._planners = ShotPlanners(device, method, progress)
+        self._options = EstimatorOptions(default_precision, default_shots, max_shots, pilot, seed)
+        self._entropy, self._calls = _entropy(seed, device), 0
+        self._checked_options()
         if tiling is not None:
             device.check_qubits(tiling.qubits)
-            warn_if_foreign(tiling.record, device.name, device.rep_delay)
+            warn_if_other_detector(tiling.record, device)
+
+    @property
+    def options(self) -> EstimatorOptions:
+        """The arguments that may be changed between calls. The seed is ``seed_simulator``."""
+        return self._options
 
     @property
     def default_precision(self) -> float | None:
         """The precision of pubs that set none."""
-        return self._default_precision
+        return self._options.default_precision
+
+    @property
+    def seed(self) -> Seed:
+        """The seed of the frames' signs, and of a simulator that was given as a backend."""
+        return self._options.seed_simulator
 
     def run(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
     ) -> BasePrimitiveJob:
         """Estimate each pub's observables. Bad input is refused here, before any job."""
-        coerced = coerced_pubs(pubs, self._default_precision if precision is None else precision)
-        make = partial(EstimatorCall, coerced, self._planners, self._calls % _DRAWS)
+        if self.seed is not self._seed:
+            self._series.device = Device(self._given, seed=self.seed)
+            self._seed, self._entropy = self.seed, _entropy(self.seed, self._series.device)
+            self._calls = 0
+        coerced, make = self._call(pubs, precision)
         self._calls += 1
-        asked = self._planners.method, self._planners.default_shots
-        return self._series.start(request_of(coerced, *asked), make)
+        request = request_of(coerced, self._planners.method, self._options.default_shots)
+        return self._series.start(request, make)
 
     def preview(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
     ) -> Workload:
-        """What `run` would submit. A second round follows only if it misses the precision."""
-        coerced = coerced_pubs(pubs, self._default_precision if precision is None else precision)
-        make = partial(EstimatorCall, coerced, self._planners, self._calls % _DRAWS)
-        return self._series.preview(make)
+        """What `run` would submit for an unknown state.
+
+        A pilot often finds that a precision needs fewer shots. Correlated terms can need more.
+        """
+        return self._series.preview(self._call(pubs, precision)[1])
+
+    def estimates(self, result: PubResult | Iterable[PubResult]) -> Estimates:
+        """A result's values with their joint errors, for ``covariance`` and ``derive``.
+
+        Args:
+            result: One pub's result, whose ``evs`` are flattened, or a whole call's, pub after pub.
+        """
+        return joint_estimates(result)
+
+    def _call(
+        self, given: Iterable[EstimatorPubLike], precision: float | None
+    ) -> tuple[list[Pub], MakeTask]:
+        pubs = coerced_pubs(given, self.default_precision if precision is None else precision)
+        entropy = *self._entropy, self._calls
+        return pubs, partial(EstimatorCall, pubs, self._planners, self._checked_options(), entropy)
+
+    def _checked_options(self) -> EstimatorOptions:
+        """A copy, for one call."""
+        return replace(
+            self._options,
+            default_shots=check_count(self._options.default_shots, "default_shots", most=MAX_SHOTS),
+            max_shots=check_count(self._options.max_shots, "max_shots", most=MAX_SHOTS),
+        )
+
+
+def _entropy(seed: Seed, device: Device) -> list[int]:
+    """For the frames' signs: new for each estimator, unless it or its simulator is seeded."""
+    if seed is None and device.seeded:
+        return device.start_run(0)
+    if seed is None:
+        # A sampler with one stream of random numbers repeats its shots if it starts where it did.
+        held = getattr(device.sampler, "__dict__", {}).values()
+        seed = next((copy.deepcopy(v) for v in held if isinstance(v, np.random.Generator)), None)
+    return [int(np.random.default_rng(seed).integers(2**63))]

@@ -28,11 +28,13 @@ import numpy as np
 
 from ..core.labels import parse_bases
 from ..core.pauli import PHASE, is_flipped, is_reference, plain_basis
-from ..exceptions import FileFormatError
+from ..exceptions import FileFormatError, MissingSettingError
 from ..execution.checkpoints.checkpoint import Checkpoint, name_of_circuits
 from ..execution.circuits.sweep import Sweep
 from ..execution.devices.device import Device
 from ..execution.jobs.rows import SweepRows
+from ..mitigation.methods.interface import Design
+from ..mitigation.methods.symmetrized.strings import Strings
 from .estimator_call import EstimatorCall
 from .task import SHARED, Round, Schedule, Task
 
@@ -86,14 +88,20 @@ class LegacyRuns:
             divisions = itertools.islice(_divisions(task, rows), _MOST_DIVISIONS)
             matches = (self._match(task, rows, points, lengths, taken) for lengths in divisions)
             match = next(filter(None, matches), None)
-            if match and (not isinstance(task, EstimatorCall) or task.could_have_planned(match[1])):
+            if match and (not isinstance(task, EstimatorCall) or _fits(task, match[1])):
                 found.append(match)
         return _found(*min(found, key=lambda match: match[0].created)) if found else None
 
     def second_round(self, task: Task, first: Round, taken: set[str]) -> Found | None:
         """The run that repeated some points' circuits, since they had missed their precision."""
-        if not isinstance(task, EstimatorCall) or not (excess := task.excesses([first])):
+        if not isinstance(task, EstimatorCall):
             return None
+        excess = {
+            point: np.nanmax(task.estimation([first], point).variance_parts()[0])
+            / query.precision**2
+            for point, query in enumerate(task.points)
+            if query.precision is not None
+        }
         codes = {point: first.schedule.codes[first.schedule.rows_of[point]] for point in excess}
         by_doubt = sorted(excess, key=lambda p: abs(np.log(excess[p] / _TOLERATED_EXCESS + 1e-9)))
         doubtful = by_doubt[:_DOUBTFUL_POINTS]
@@ -161,7 +169,9 @@ class LegacyRuns:
     ) -> tuple[Checkpoint, Schedule] | None:
         """The next run with these rows, if the digest confirms that they are of these points."""
         owners = np.repeat([*points, SHARED], [*lengths, len(rows.shots) - rows.own])
-        method = task.method_for(with_references=rows.own < len(rows.shots))
+        method = ""
+        if isinstance(task, EstimatorCall):
+            method = task.planner.methods[0 if rows.own < len(rows.shots) else -1].name
         schedule = Schedule(method, rows.qubits, owners, rows.codes, rows.shots)
         sweeps, stems = task.sweeps(schedule), iter(rows.runs)
         if (some := next(stems)).startswith("series"):
@@ -171,6 +181,26 @@ class LegacyRuns:
             stem = f"sweep-{_digest(*map(_arrays, sweeps))}-{some.split('-')[2]}"
         waiting = [run for run in rows.runs.get(stem, ()) if run.name not in taken]
         return (min(waiting, key=_turn), schedule) if waiting else None
+
+
+def _fits(task: EstimatorCall, schedule: Schedule) -> bool:
+    """Whether the rows could have been planned for the call's observables, method and shots."""
+    method, has_references = task.planner.method(schedule.method), SHARED in schedule.rows_of
+    by_shots = all(query.precision is None for query in task.points)
+    if by_shots and schedule.shots.sum() != task.options.default_shots * len(task.points):
+        return False
+    for point in {task.demand_of(point): point for point in range(len(task.points))}.values():
+        rows, sums = schedule.rows_of[point], task.points[point].sums
+        if has_references and not Strings(method.tiling, sums).are_measured_in(
+            schedule.codes[rows]
+        ):
+            return False
+        try:
+            if not method.needs_references:
+                method.foreseen_variances(sums, Design(schedule.codes[rows], schedule.shots[rows]))
+        except MissingSettingError:
+            return False
+    return method.needs_references == has_references
 
 
 def _found(run: Checkpoint, schedule: Schedule) -> Found:
@@ -227,9 +257,15 @@ def _choices(
     if not isinstance(task, EstimatorCall):
         likely = [1 + int(np.searchsorted(shots.cumsum(), task.shots_of(point)))]
     elif rows.own == len(rows.shots):
-        likely = task.unframed_lengths(point) + likely
+        with suppress(ValueError):
+            planner, query = task.planner, task.points[point]
+            likely.insert(
+                0, len(planner.designs(planner.methods[-1], [query], task.options)[0].shots)
+            )
     else:
-        covering = _covering_lengths(codes, lambda part: task.is_measured(point, part))
+        covering = _covering_lengths(
+            codes, Strings(task.planner.tiling, task.points[point].sums).are_measured_in
+        )
         likely = [*itertools.islice(covering, 1), *likely]
     for length in dict.fromkeys([*likely, *range(1, len(shots) + 1)]):
         if length <= len(shots):

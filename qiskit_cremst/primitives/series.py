@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -37,6 +38,8 @@ from .legacy import Found, LegacyRuns
 from .task import Output, Round, Schedule, Task
 
 _DESCRIPTIONS = {"estimator": "Estimating", "sampler": "Sampling"}
+# A round of so many times the preview's shots is announced.
+_UNFORESEEN = 2
 # One lock for all folders, which leaves them free to be pickled.
 _TAKING = threading.Lock()
 MakeTask = Callable[[Tiling | None], Task]
@@ -71,7 +74,7 @@ class Series:
             raise ValueError("reanalyse=True needs the checkpoint folder that holds the shots.")
         self.kind, self.device, self.tiling, self.reanalyse = kind, device, tiling, reanalyse
         self.folder = None if checkpoint is None else Path(checkpoint).absolute()
-        self.turns, self._progress = Turns(), progress
+        self.turns, self.progress = Turns(), progress
         self.legacy = LegacyRuns(self.folder, device)
         self._rotations: Cache[Rotations] = Cache(8)
         self._tilings: Cache[Tiling | None] = Cache(4)
@@ -86,10 +89,9 @@ class Series:
         vars(self).update(state, _worker=ThreadPoolExecutor(max_workers=1))
 
     def preview(self, make_task: MakeTask) -> Workload:
-        """What a new call would submit first. It refuses what `start` would refuse."""
+        """What a new call would submit. It refuses what `start` would refuse."""
         task = make_task(self.tiling)
-        schedule = task.schedule([])
-        return Workload(0, 0, 0) if schedule is None else self.rows(task, schedule).workload()
+        return sum((self.rows(task, one).workload() for one in task.foreseen()), Workload(0, 0, 0))
 
     def start(self, request: Iterable[object], make_task: MakeTask) -> BasePrimitiveJob:
         """Run, resume or replay a call. Remote jobs have been submitted when this returns.
@@ -99,7 +101,7 @@ class Series:
                 there is a folder.
             make_task: Sets the call up under a calibration.
         """
-        call = Call(self.folder, self.device, progress=self._progress)
+        call = Call(self.folder, self.device, progress=self.progress)
         work = Work(self, call, make_task)
         with work.resumable():
             work.open(request)
@@ -274,6 +276,7 @@ class Work:
             run, schedule = old[:2] if old else (f"{self._name}/round-{index}", None)
             if not old and not self._is_closed:
                 schedule = self._task.schedule(self._rounds)
+                self._announce_if_unforeseen(schedule)
         self._next = (
             None if schedule is None else (run, schedule, series.rows(self._task, schedule))
         )
@@ -289,6 +292,17 @@ class Work:
                     _set_aside(folder / run)
                 self._keep_plan(folder, run, schedule)
         self._run, self._planned = None, index
+
+    def _announce_if_unforeseen(self, schedule: Schedule | None) -> None:
+        if schedule is None or not self._rounds or not self._series.progress:
+            return
+        foreseen = sum(one.shots.sum() for one in self._task.foreseen())
+        if (shots := schedule.shots.sum()) > _UNFORESEEN * foreseen:
+            print(
+                f"The precision needs a further round of {shots:,} shots, where the preview had "
+                f"{foreseen:,} in all. max_shots limits it.",
+                file=sys.stderr,
+            )
 
     def _keep_plan(self, folder: Path, run: str, schedule: Schedule) -> None:
         if not self._rounds:

@@ -109,9 +109,9 @@ class Task(ABC):
     def shots_of(self, point: int) -> int:
         """The shots that a point asks for, unless it names a precision."""
 
-    def method_for(self, *, with_references: bool) -> str:
-        """The method for a run that does not name its own."""
-        return ""
+    def foreseen(self) -> list[Schedule]:
+        """The rounds that are sure to come, as far as they can be told before the first."""
+        return [] if (first := self.schedule([])) is None else [first]
 
     @cached_property
     def fingerprints(self) -> list[str]:

@@ -15,7 +15,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_ibm_runtime import SamplerV2
 
-from qiskit_cremst import MitigatedEstimator, MitigatedSampler, ReadoutModel
+from qiskit_cremst import MitigatedEstimator, MitigatedSampler, Mitigator, ReadoutModel
 from qiskit_cremst.exceptions import (
     BlindDirectionWarning,
     CheckpointWarning,
@@ -79,7 +79,7 @@ def sample(sampler, folder, calibration, **options):
 
 def change_the_constants(monkeypatch):
     monkeypatch.setattr(planning, "_FRAMES_FOR_A_PAIR", 4)
-    monkeypatch.setattr(planning, "_LEAST_TYPICAL_SQUARE", 0.9)
+    monkeypatch.setattr(planning, "LEAST_TYPICAL_SQUARE", 0.9)
     monkeypatch.setattr(drift, "_DRIFT_CHANCES", drift._DRIFT_CHANCES[::-1])
 
 
@@ -107,6 +107,20 @@ def test_an_unfinished_call_goes_on_by_its_plan_and_its_calibration(tmp_path, mo
     assert resumed.metadata["circuits"] == whole.metadata["circuits"]
     assert resumed.metadata["drift_significance"] < 4
     assert resumed.data.evs == pytest.approx(1 + 0.5 * np.sin([0.3, 1.2]), abs=0.04)
+
+
+def test_a_plan_s_run_goes_on_by_its_stored_circuits(tmp_path, monkeypatch):
+    def run(sampler, calibration, observable=OBSERVABLE):
+        plan = Mitigator(calibration, "symmetrized").plan(observable, shots=5000)
+        return plan, plan.run(ghz([2, 0], 3), sampler, checkpoint=tmp_path)
+
+    _, first = run(Paid(), BEFORE)
+    change_the_constants(monkeypatch)
+    plan, again = run(Unpaid(), AFTER)
+    assert plan.bases != first.bases == again.bases
+    assert again.counts == first.counts
+    with pytest.raises(ValueError, match="other observables"):
+        run(Unpaid(), BEFORE, "ZIZ")
 
 
 @pytest.mark.parametrize("calibrations", [(BEFORE, AFTER), (flips(1), flips(3))])

@@ -170,9 +170,9 @@ def test_the_frames_cancel_the_crosstalk_of_the_device_s_own_neighbours():
 def test_a_long_sweep_counts_its_reference_circuits_once(monkeypatch):
     estimator, pub = MitigatedEstimator(Counting()), (ansatz(), "IIIZ", np.zeros((50, 2)))
     circuits = estimator.preview([pub]).circuits
-    monkeypatch.setattr(shot_planning, "MAX_CIRCUITS", circuits)
+    monkeypatch.setattr(shot_planning, "MAX_SWEEP_CIRCUITS", circuits)
     assert estimator.preview([pub]).circuits == circuits
-    monkeypatch.setattr(shot_planning, "MAX_CIRCUITS", circuits - 1)
+    monkeypatch.setattr(shot_planning, "MAX_SWEEP_CIRCUITS", circuits - 1)
     with pytest.raises(ValueError, match="Split its parameter values"):
         estimator.preview([pub])
 

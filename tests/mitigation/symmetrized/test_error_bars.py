@@ -6,6 +6,7 @@ from qiskit.primitives import BitArray
 from qiskit.quantum_info import DensityMatrix, SparsePauliOp, random_statevector
 
 from qiskit_cremst import Calibration, Mitigator, PauliData, ReadoutModel
+from qiskit_cremst.exceptions import BlindDirectionWarning
 from qiskit_cremst.simulation import flip_povm, random_povm
 
 from ...reference import calibration_of, expectations, pauli, run_plan
@@ -180,9 +181,26 @@ def test_the_references_residuals_are_in_the_error_bars():
     assert 0.5 < rms(errors) / rms(stds) < 2
 
 
-def test_a_wide_projector_s_last_correction_is_in_its_error_bar():
-    rates, source = np.full((12, 2), 0.01), ReadoutModel.ideal(range(12))
-    (found,) = repeated_ghz(source, rates, "1" * 12, 50_000, 1, joint=0.01)
-    # Each joint flip counts as two errors in the qubits' rates, and spoils only one shot.
-    assert found.values == pytest.approx(0.5, abs=0.02)
-    assert found.stds == pytest.approx(0.5 * (0.99**-12 - 1), rel=0.25)
+@pytest.mark.parametrize("width", [12, 40])
+def test_a_wide_projector_under_joint_flips(width):
+    # The second term is one joint flip away from the state, and the third has a Pauli letter.
+    rates, source = np.tile([0.004, 0.012], (width, 1)), ReadoutModel.ideal(range(width))
+    labels = ["1" * width, "0" * (width - 2) + "11", "Z" + "1" * (width - 1)]
+    runs = list(repeated_ghz(source, rates, labels, 30_000, 12, joint=0.12 / width))
+    scores = np.array([(run.values - [0.5, 0, -0.5]) / run.stds for run in runs])
+    assert rms(scores, axis=0) == pytest.approx([1, 1, 1], abs=0.5)
+    assert (runs[0].stds < [0.012, 0.002, 0.012]).all()
+
+
+def test_a_parity_that_barely_escapes_nan_is_not_low():
+    rates, source = np.full((100, 2), 0.0145), ReadoutModel.ideal(range(100))
+    with pytest.warns(BlindDirectionWarning):
+        values = np.hstack([r.values for r in repeated_ghz(source, rates, "Z" * 100, 11_500, 100)])
+    assert 20 < np.isnan(values).sum() < 80
+    # A quotient of two such noisy numbers is right in the median, and too high in the mean.
+    assert np.nanmedian(values) == pytest.approx(1, abs=0.11)
+
+
+def test_a_sample_without_a_misread_shot_has_an_error_bar(calibration):
+    runs = list(repeated_ghz(calibration, RATES / 2, PAIRS[0], 100, 150))
+    assert np.mean([abs(run.values - 1) < 2 * run.stds for run in runs]) > 0.9

@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy
 
-from .filters import LEAST_SCALE
+from .filters import LEAST_SCALE, MASKS
 
 if TYPE_CHECKING:
     from .references import References
@@ -39,11 +39,10 @@ _STEPS = 3
 
 
 class ClusterScales:
-    """Those of the ``wanted`` pairs of a cluster and a mask, and of each calibrated qubit's Z.
+    """Those of the ``wanted`` factors, and of each calibrated qubit's Z.
 
     Attributes:
-        place_of: Each pair's place in the arrays.
-        combinations: The filters, divided by their value on the state that the qubits start in.
+        place_of: Each factor's place in the arrays.
         measured: Their means over the reference circuits.
         refined: The posterior means.
         kept_noise: The standard deviation of each refined value, over that of the measured one.
@@ -51,32 +50,23 @@ class ClusterScales:
         diagnostics: How far the device has moved from the calibration; see `Estimates`.
     """
 
-    def __init__(self, references: References, wanted: Iterable[tuple[int, int]]) -> None:
+    def __init__(self, references: References, wanted: Iterable[int]) -> None:
         filters = references.filters
         singles = [
             (index, 1 << position)
-            for index, cluster in enumerate(filters.tiling.clusters)
-            if filters.predicts and all(qubit in references.column for qubit in cluster)
+            for index, cluster in enumerate(filters.tiling.clusters[: filters.calibrated])
+            if set(cluster) <= set(references.qubits)
             for position in range(len(cluster))
         ]
-        keys = list(dict.fromkeys([*singles, *wanted]))
-        self.place_of = {key: place for place, key in enumerate(keys)}
-        self.combinations = [
-            (
-                index,
-                (np.arange(filters.clusters[index].size) == mask)
-                / filters.clusters[index].polarization,
-            )
-            for index, mask in keys
-        ]
-        lookup = references.lookup(self.combinations)
-        self.measured = references.means(lookup, [(place,) for place in range(len(keys))])
+        keys = list(dict.fromkeys([*singles, *(divmod(factor, MASKS) for factor in wanted)]))
+        self.place_of = {MASKS * index + mask: place for place, (index, mask) in enumerate(keys)}
+        self.measured = references.means([(factor,) for factor in self.place_of])
         means = self.measured.values
         noise = self.measured.noise + self.measured.residuals + references.resolution
 
         self.diagnostics: dict[str, float] = {}
         changes, predicted = Changes(means - 1, noise, np.zeros(len(keys))), np.ones(len(keys))
-        if filters.predicts:
+        if singles:
             predicted = np.array([filters.clusters[k].scales[mask] for k, mask in keys])
             predicted = predicted.clip(LEAST_SCALE)
             known = np.array([filters.scale_variance(*key) for key in keys])
@@ -95,7 +85,7 @@ class ClusterScales:
             self.diagnostics = _drift_report(qubits, shifts, variances)
         self.refined = np.where(means == 0, 1, predicted * (1 + changes.means))
         kept = changes.variances * predicted**2 / noise
-        if filters.predicts:
+        if singles:
             kept *= self._noise_at(references, self.refined) / tested
         self.kept_noise = np.sqrt(kept)
         self.common = changes.shared / (1 + changes.means).clip(LEAST_SCALE)
@@ -175,5 +165,8 @@ def posterior_changes(
     means = common * errors + trust * (measured - common * errors)
     mean = np.sum(weights * means, axis=(0, 1))
     variances = np.sum(weights * (trust * noise + (means - mean) ** 2), axis=(0, 1))
-    shared = np.sum(weights * (1 - trust) ** 2 * spread[:, None, None], axis=(0, 1))
+    # The doubt about τ, like that about μ for a known τ, moves all factors together.
+    by_drift = np.sum(jumps * (1 - trust) * common, axis=1)
+    doubt = chances @ (by_drift - chances @ by_drift) ** 2
+    shared = np.sum(weights * (1 - trust) ** 2 * spread[:, None, None], axis=(0, 1)) + doubt
     return Changes(mean, variances, errors * np.sqrt(shared))

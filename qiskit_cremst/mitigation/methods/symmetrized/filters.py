@@ -1,4 +1,4 @@
-r"""The function of a cluster's bits that shows a Z string with the least noise, and its mean.
+r"""The function of a cluster's bits that shows a Z string with the least noise.
 
 Averaged over Pauli frames, with each flip's sign undone, any function g of the outcome y has the
 mean :math:`c \langle Z_S\rangle` and a mean square that is the same for all states:
@@ -14,27 +14,23 @@ A filter g measures the operator :math:`\sum_y g(y) M_y = c\,(1 + \sum_P \epsilo
 is an *error term*. Its weight is :math:`\epsilon_P^2`, times 1/3 for each X or Y in it, which is
 that letter's mean square in a random state. A product of filters has the products of their terms.
 
-Each of the R frames counts equally, whatever its shots :math:`n_r`, for only then do the error
-terms cancel. With each frame's mean :math:`m_r` and sample variance :math:`s_r^2`,
-
-.. math:: m = \sum_r m_r / R, \qquad \operatorname{var} m = \sum_r s_r^2 / (n_r R^2).
+Where frames are too few to cancel them, the *dual* filter, which inverts the assignment matrix, has
+no error terms of Z within its cluster. On one qubit the two filters are the same.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ....calibration.tomography.response import Response
 from ....core.cache import Cache
-from ....core.pauli import digits, is_flipped, num_qubits, walsh
-from ....core.rows import distinct_rows
-from ....core.shots import ShotTable
-from ...tiling import Tiling
+from ....core.pauli import digits, num_qubits, walsh
+from ....limits import MAX_CLASSICAL_CLUSTER_SIZE
+from ...tiling import Tiling, abridge
 
 # The weight of a typical one-qubit error of 3%, which any qubit may have, calibrated or not.
 ONE_QUBIT_WEIGHT = 1e-3
@@ -45,11 +41,10 @@ Z_LETTER = 3
 _HEAVIEST_KEPT = 48
 # Below this, a model shows nothing of a string but rounding errors.
 LEAST_SCALE = 1e-6
-# So many single-precision numbers stay in the processor's cache.
-_ENTRIES_AT_ONCE = 2**18
-_LEAST_ROWS_AT_ONCE = 64
-# A matrix product of all factors is the faster once this share of its entries is wanted.
-_LEAST_GRAM_SHARE, _LEAST_GRAM_PAIRS = 0.02, 1000
+# A *factor* is a Z string within a cluster, numbered ``MASKS * cluster + mask``.
+MASKS = 2**MAX_CLASSICAL_CLUSTER_SIZE
+# A dual filter is taken where its scale factor is at least this share of the matched one's.
+_LEAST_DUAL_SCALE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,56 +104,122 @@ def cluster_error_terms(
 
 
 class Filters:
-    """One cluster's matched filters, with mean square 1. Bit k of a *mask* puts Z on its qubit k.
+    """One cluster's filters, with mean square 1. Bit k of a *mask* puts Z on its qubit k.
 
     Attributes:
         values: ``[mask, outcome]``.
         scales: ``[mask]``, the scale factors that the model predicts.
-        polarization: ``[mask]``, each string's value in the state that stands for the ground state.
+        polarization: ``[mask]``, each string's value in the state that the qubits start in.
     """
 
-    def __init__(self, assignment: np.ndarray, preparation_errors: list[float]) -> None:
+    def __init__(self, assignment: np.ndarray, excited: list[float], *, dual: bool) -> None:
         self.size, self._signs = len(assignment), walsh(num_qubits(len(assignment)))
-        overlaps = self._signs @ assignment.T / self.size
-        matched = overlaps / np.maximum(assignment.mean(axis=1), 1e-300)
+        overlaps, chances = self._signs @ assignment.T / self.size, assignment.mean(axis=1)
+        matched = overlaps / np.maximum(chances, 1e-300)
         self.scales = np.sqrt(np.vecdot(matched, overlaps))
         seen = self.scales[:, None] > LEAST_SCALE
         self.values = np.where(seen, matched / self.scales.clip(LEAST_SCALE)[:, None], self._signs)
-        on = self._signs[:, 2 ** np.arange(len(preparation_errors))] < 0
-        self.polarization = np.prod(1 - 2 * on * np.array(preparation_errors), axis=1)
+        if dual and seen.all() and np.linalg.cond(assignment) < 1 / LEAST_SCALE:
+            duals = self._signs @ np.linalg.inv(assignment)
+            scales = (duals**2 @ chances) ** -0.5
+            taken = scales > _LEAST_DUAL_SCALE * self.scales
+            self.values[taken], self.scales[taken] = (duals * scales[:, None])[taken], scales[taken]
+        on = self._signs[:, 2 ** np.arange(len(excited))] < 0
+        self.polarization = np.prod(1 - 2 * on * np.array(excited), axis=1)
 
-    def table(self, weights: np.ndarray) -> np.ndarray:
-        """``[flips * size + outcome]``: one shot's value for ``Σ weights[mask] Z_mask``."""
-        masks = np.flatnonzero(weights)
-        return ((self._signs[:, masks] * weights[masks]) @ self.values[masks]).ravel()
+    def table(self, mask: int, *, on_references: bool) -> np.ndarray:
+        """``[flips * size + outcome]``: one shot's value of a Z string."""
+        weight = 1 / self.polarization[mask] if on_references else 1.0
+        return np.outer(self._signs[:, mask] * weight, self.values[mask]).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """One shot's value of some factors.
+
+    Attributes:
+        factors: Their numbers, ascending.
+        columns: ``[factor, place]``, the columns of each one's cluster, padded with -1.
+        starts: ``[factor]``, where its table begins.
+        values: The tables of `Filters.table`, one after another.
+        errors: The error terms of all factors, one after another.
+        error_starts: ``[factor]``, where its error terms begin.
+    """
+
+    factors: np.ndarray
+    columns: np.ndarray
+    starts: np.ndarray
+    values: np.ndarray
+    errors: ErrorTerms
+    error_starts: np.ndarray
 
 
 class DeviceFilters:
-    """The filters of all clusters, and how well the calibration knows their scale factors."""
+    """The filters of all clusters, and how well the calibration knows their scale factors.
 
-    def __init__(self, tiling: Tiling) -> None:
-        self.tiling, record = tiling, tiling.record
+    Attributes:
+        dual: Whether they are the dual ones, wherever that costs little.
+        calibrated: How many clusters, the first ones, have scale factors to lean on. An ideal
+            model stands for no calibration, and so does one that the references themselves gave.
+    """
+
+    def __init__(self, tiling: Tiling, *, dual: bool = False, is_prior: bool = True) -> None:
+        self.tiling, self.dual, record = tiling, dual, tiling.record
         self.preparation_errors = {} if record is None else record.preparation_errors
         self.preparation_variances = {} if record is None else record.preparation_variances
         self.clusters = [
-            Filters(response.assignment, [self.preparation_errors.get(q, 0.0) for q in cluster])
-            for cluster, response in zip(tiling.clusters, tiling.responses, strict=True)
+            Filters(r.assignment, [self.preparation_errors.get(q, 0.0) for q in cluster], dual=dual)
+            for cluster, r in zip(tiling.clusters, tiling.responses, strict=True)
         ]
+        if record is not None:
+            self.calibrated = len(record.responses)
+        else:
+            is_known = is_prior and min(tiling.model.assignment_fidelities) < 1
+            self.calibrated = len(self.clusters) * is_known
         self._errors: Cache[tuple[np.ndarray, ...]] = Cache(sum(c.size for c in self.clusters))
+        self._lookups: Cache[Lookup] = Cache(8)
 
-    @cached_property
-    def predicts(self) -> bool:
-        """Whether there is a calibration to lean on. An ideal model stands for none."""
-        return self.tiling.record is not None or min(self.tiling.model.assignment_fidelities) < 1
+    def lookup(
+        self, factors: Collection[int], qubits: tuple[int, ...], *, on_references: bool
+    ) -> Lookup:
+        """For data whose columns are these qubits."""
+
+        def make() -> Lookup:
+            column = {qubit: place for place, qubit in enumerate(qubits)}
+            columns, tables, errors = [], [], []
+            for index, mask in (divmod(factor, MASKS) for factor in key):
+                cluster = self.tiling.clusters[index]
+                if absent := [qubit for qubit in cluster if qubit not in column]:
+                    raise ValueError(
+                        f"The data lack qubits {absent}; they have {abridge(column)}. All qubits "
+                        f"of the cluster {cluster} must be measured, since they share a detector."
+                    )
+                columns.append([column[qubit] for qubit in cluster])
+                tables.append(self.clusters[index].table(mask, on_references=on_references))
+                errors.append(self.errors(index, mask, column))
+            most = max(map(len, columns))
+            return Lookup(
+                np.array(key),
+                np.array([[*cluster, *[-1] * (most - len(cluster))] for cluster in columns]),
+                np.cumsum([0, *map(len, tables)])[:-1],
+                np.concatenate(tables).astype(np.float32),
+                ErrorTerms.joined(errors),
+                np.cumsum([0, *(len(part.weights) for part in errors)])[:-1],
+            )
+
+        key = tuple(sorted(factors))
+        return self._lookups.get((key, qubits, on_references), make)
 
     def errors(self, index: int, mask: int, column: Mapping[int, int]) -> ErrorTerms:
         """Those of one filter, where ``column`` says where each qubit stands."""
 
         def make() -> tuple[np.ndarray, ...]:
             cluster = self.clusters[index]
-            # A nearly blind filter's errors must not outweigh those of all others.
+            # A nearly blind filter's terms must not outweigh those of all others.
             values = cluster.values[mask] / max(cluster.scales[mask], 0.1)
-            return cluster_error_terms(self.tiling.responses[index], values, mask)
+            letters, weights = cluster_error_terms(self.tiling.responses[index], values, mask)
+            # Under dual filters the terms on one qubit are no heavier than unknown crosstalk.
+            return letters, np.where(self.dual & (weights == ONE_QUBIT_WEIGHT), 0, weights)
 
         letters, weights = self._errors.get((index, mask), make)
         columns = np.array([column[qubit] for qubit in self.tiling.clusters[index]])
@@ -178,6 +239,8 @@ class DeviceFilters:
         A shot from a basis state has the variance ``1 - c²``, and one from a tetrahedral state 3
         for each Z. The exact figure would cost more than the rest of a first call.
         """
+        if index >= self.calibrated:
+            return 1.0
         if self.tiling.record is None:
             return 0.0
         in_basis_states, others = self._calibration_shots[index]
@@ -192,166 +255,3 @@ class DeviceFilters:
             in_basis_states = (fit.preparations <= 1).all(axis=1)
             shots.append((fit.shots @ in_basis_states, fit.shots @ ~in_basis_states))
         return shots
-
-
-@dataclass(frozen=True, eq=False)
-class Lookup:
-    """One shot's value of some factors.
-
-    Attributes:
-        columns: ``[factor, place]``, the columns of each one's cluster, padded with -1.
-        starts: ``[factor]``, where its table begins.
-        values: The tables of `Filters.table`, one after another.
-        errors: Those of all factors, one after another.
-        error_starts: ``[factor]``, where its errors begin.
-    """
-
-    columns: np.ndarray
-    starts: np.ndarray
-    values: np.ndarray
-    errors: ErrorTerms
-    error_starts: np.ndarray
-
-    @classmethod
-    def of(
-        cls,
-        columns: Sequence[Sequence[int]],
-        tables: Sequence[np.ndarray],
-        errors: Sequence[ErrorTerms],
-    ) -> Lookup:
-        most = max(map(len, columns))
-        padded = np.array([[*cluster, *[-1] * (most - len(cluster))] for cluster in columns])
-        starts = np.cumsum([0, *map(len, tables)])[:-1]
-        error_starts = np.cumsum([0, *(len(part.weights) for part in errors)])[:-1]
-        values = np.concatenate(tables).astype(np.float32)
-        return cls(padded, starts, values, ErrorTerms.joined(errors), error_starts)
-
-
-@dataclass(frozen=True, eq=False)
-class Moments:
-    """``by_frame[quantity, frame]``, the means, and the ``variances`` of the mean over frames."""
-
-    by_frame: np.ndarray
-    variances: np.ndarray
-
-    @property
-    def means(self) -> np.ndarray:
-        return self.by_frame.mean(axis=1)
-
-    def __getitem__(self, quantities: Any) -> Moments:
-        return Moments(self.by_frame[quantities], self.variances[quantities])
-
-
-class FramedShots:
-    """Some circuits of a table, which differ only in their frames. Equal ones are pooled.
-
-    Attributes:
-        codes: ``[frame, column]``.
-        shots: ``[frame]``.
-        worth: The shots that would give the same variance if all frames had equally many.
-    """
-
-    def __init__(self, table: ShotTable, codes: np.ndarray, circuits: np.ndarray) -> None:
-        first, self._frame_of = distinct_rows(codes[circuits])
-        self._table, self._circuits, self.codes = table, circuits, codes[circuits[first]]
-        self.shots = np.bincount(self._frame_of, table.shots[circuits])
-        self.worth = len(self.shots) ** 2 / np.sum(1 / self.shots)
-
-    def moments(self, lookup: Lookup, products: Sequence[Sequence[int]], mixing: Any) -> Moments:
-        """Those of each product of factors, then those of the sparse ``mixing`` times them."""
-        arities = np.fromiter(map(len, products), np.intp)
-        batches = [np.flatnonzero(arities == arity) for arity in np.unique(arities)]
-        members = [np.array([products[place] for place in batch.tolist()]) for batch in batches]
-        used = np.unique(np.concatenate([batch.ravel() for batch in members]))
-        members = [np.searchsorted(used, batch) for batch in members]
-        order = np.concatenate([*batches, len(products) + np.arange(mixing.shape[0])])
-        mixing = mixing[:, order[: len(products)]].astype(np.float32)
-        pairs = max(_LEAST_GRAM_PAIRS, _LEAST_GRAM_SHARE * len(used) ** 2)
-        by_gram = not mixing.shape[0] and arities.max() == 2 and len(batches[-1]) >= pairs
-
-        sums = np.zeros((2, len(self.shots), len(order)))
-        height = len(used) // 16 if by_gram else len(order) + len(used)
-        for frames, starts, factors, weights in self._chunks(lookup, used, height):
-            found: Iterable[np.ndarray]
-            if by_gram:
-                found = _gram_sums(factors, members, starts, weights)
-            else:
-                found = _sums(factors, members, mixing, starts, weights)
-            for frame, part in zip(frames, found, strict=True):
-                sums[:, frame] += part
-        means, squares = (sums / self.shots[:, None])[..., np.argsort(order)]
-        # A frame of one shot has no sample variance; its square is an upper bound on average.
-        squares -= means**2 * (self.shots > 1)[:, None]
-        variances = 1 / np.maximum(self.shots - 1, 1) @ squares.clip(0) / len(self.shots) ** 2
-        return Moments(means.T, variances)
-
-    def _chunks(
-        self, lookup: Lookup, used: np.ndarray, height: int
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]]:
-        """Runs of rows: their frames and starts, ``values[factor, row]``, and the rows' weights."""
-        table = self._table
-        first, cluster_of = distinct_rows(lookup.columns[used] + 1)
-        columns = lookup.columns[used][first]
-        real, sizes = columns >= 0, np.count_nonzero(columns >= 0, axis=1)
-        flips = (is_flipped(self.codes)[:, columns] * real) @ 2 ** np.arange(columns.shape[1])
-        bases = ((flips << sizes)[:, cluster_of] + lookup.starts[used]).T
-        bit_places = [
-            (held, column[held] // 8, (1 << column[held, None] % 8).astype(np.uint8))
-            for column, held in zip(columns.T, real.T, strict=True)
-        ]
-        lengths = np.diff(table.offsets)[self._circuits]
-        ends = np.cumsum(lengths)
-        step = max(_ENTRIES_AT_ONCE // max(height, 1), _LEAST_ROWS_AT_ONCE)
-        for start in range(0, ends[-1], step):
-            places = np.arange(start, min(start + step, ends[-1]))
-            circuit = np.searchsorted(ends, places, side="right")
-            rows = places + (table.offsets[self._circuits] - ends + lengths)[circuit]
-            packed = table.packed.take(rows, axis=1)
-            outcomes = np.zeros((len(columns), len(rows)), np.uint8)
-            for place, (held, byte, mask) in enumerate(bit_places):
-                # Multiplying bytes is vectorised, and shifting them is not.
-                is_set = (packed[byte] & mask).astype(bool)
-                outcomes[held] |= is_set.view(np.uint8) * np.uint8(2**place)
-            starts = np.flatnonzero(np.diff(circuit, prepend=-1))
-            frames = self._frame_of[circuit[starts]]
-            slots = np.repeat(bases[:, frames], np.diff(starts, append=len(rows)), axis=1)
-            slots += outcomes[cluster_of]
-            weights = None if table.weights is None else table.weights[rows].astype(float)
-            yield frames, starts, lookup.values.take(slots, mode="clip"), weights
-
-
-def _sums(
-    factors: np.ndarray,
-    members: list[np.ndarray],
-    mixing: Any,
-    starts: np.ndarray,
-    weights: np.ndarray | None,
-) -> np.ndarray:
-    """``[run, 2, quantity]``: the sums of the values and of their squares."""
-    blocks = []
-    for batch in members:
-        blocks.append(factors[batch[:, 0]])
-        for others in batch.T[1:]:
-            blocks[-1] *= factors[others]
-    values = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
-    blocks = [values, mixing @ values]
-    found = np.empty((len(starts), 2, len(values) + mixing.shape[0]))
-    for run, rows in enumerate(map(slice, starts, [*starts[1:], None])):
-        for block, quantities in zip(blocks, np.s_[: len(values), len(values) :], strict=True):
-            weighted = block[:, rows] if weights is None else block[:, rows] * weights[rows]
-            found[run, 0, quantities] = weighted @ np.ones(weighted.shape[1], weighted.dtype)
-            found[run, 1, quantities] = np.vecdot(weighted, block[:, rows])
-    return found
-
-
-def _gram_sums(
-    factors: np.ndarray, members: list[np.ndarray], starts: np.ndarray, weights: np.ndarray | None
-) -> Iterator[np.ndarray]:
-    """`_sums` for very many products of two factors, and any single ones."""
-    factors = np.vstack([factors, np.ones_like(factors[:1])])
-    first = np.concatenate([batch[:, 0] for batch in members])
-    second = np.concatenate([*(np.full(len(b), -1) for b in members[:-1]), members[-1][:, 1]])
-    for rows in map(slice, starts, [*starts[1:], None]):
-        root = np.float32(1) if weights is None else np.sqrt(weights[rows])
-        powers = (factors[:, rows] ** power * root for power in (1, 2))
-        yield np.array([(block @ block.T)[first, second] for block in powers])

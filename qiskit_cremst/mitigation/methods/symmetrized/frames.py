@@ -23,23 +23,26 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from ....core.pauli import PHASE, REFERENCE, digits, is_flipped, walsh
-from ....core.sparse import incidence
-from .filters import ONE_QUBIT_WEIGHT, STEP, DeviceFilters, ErrorTerms, Lookup, Moments
-from .strings import Strings, top_mask
+from .filters import MASKS, ONE_QUBIT_WEIGHT, STEP, DeviceFilters, ErrorTerms, Lookup
+from .shots import Moments, Product
+from .strings import Strings
 
 FAR_WEIGHT = ONE_QUBIT_WEIGHT * STEP**4
 # Heavy-hex graphs have degree 3, and square ones 4. More would only multiply the paths.
 _MOST_NEIGHBOURS = 4
-# Pairs of so many errors, in so many products, are about as many as a large device's own Paulis.
+# Pairs of so many terms, in so many products, are about as many as a large device's own Paulis.
 _TERMS_PAIRED, _PRODUCTS_ATTENDED = 32, 64
 # The median of a squared standard normal variable, and the scatter of a median of n, times sqrt(n).
 _MEDIAN_SQUARE, _MEDIAN_SCATTER = 0.4549, 2.33
 # With fewer characters, a median is no more robust than the mean.
 _LEAST_FOR_MEDIAN = 7
+# Dual filters leave no heavy terms, and over many bases a median's margin would hide light ones.
+_LEAST_FOR_MEDIAN_OF_DUALS = 31
 # Twice the frames of any plan. The transform's matrix grows with the square.
 _MOST_FRAMES = 1024
 # A factor's unknown crosstalk is that with two neighbours: nine Paulis each, of which one is ZZ.
@@ -82,15 +85,15 @@ def of_strings(
     filters: DeviceFilters, strings: Strings, importance: np.ndarray
 ) -> list[ErrorTerms]:
     """What these strings add: their wider factors' errors, and products of two factors' errors."""
-    keys = [(index, top_mask(letters)) for index, letters in strings.factors]
-    errors = [filters.errors(*key, filters.tiling.column) for key in keys]
+    keys = [(factor // MASKS, factor % MASKS) for factor in strings.factors]
+    errors = [filters.errors(index, mask, filters.tiling.column) for index, mask in keys]
     found = [part for part, (_, mask) in zip(errors, keys, strict=True) if mask.bit_count() > 1]
-    members = incidence(strings.products, len(errors))
+    members = strings.members
     weights = np.bincount(strings.product_of, importance / importance.mean())
     totals = np.array([part.weights.sum() for part in errors])
     of_pairs = weights * ((members @ totals) ** 2 - members @ totals**2)
     for product in np.argsort(-of_pairs, kind="stable")[:_PRODUCTS_ATTENDED]:
-        parts = [errors[factor] for factor in strings.products[product]]
+        parts = [errors[k] for k in np.searchsorted(strings.factors, strings.products[product])]
         joined = ErrorTerms.joined(parts)
         factor_of = np.repeat(np.arange(len(parts)), [len(part.weights) for part in parts])
         heaviest = np.argsort(-joined.weights, kind="stable")[:_TERMS_PAIRED]
@@ -122,8 +125,8 @@ def _all_letters(count: int) -> np.ndarray:
 class Residuals:
     """What is left by the frames ``codes[frame, column]``, for the factors of a lookup."""
 
-    def __init__(self, codes: np.ndarray, lookup: Lookup) -> None:
-        count, width = codes.shape
+    def __init__(self, codes: np.ndarray, lookup: Lookup, *, dual: bool) -> None:
+        (count, width), self._factors = codes.shape, lookup.factors
         self._on_references = bool(codes[0, 0] >= REFERENCE)
         self._is_complete = count == (2 if self._on_references else 4) ** width
         flips, phases = is_flipped(codes), (codes >= PHASE) & (codes < REFERENCE)
@@ -131,6 +134,13 @@ class Residuals:
         places = _group_places(np.hstack([flips, phases]))
         self._transform = None if places is None else walsh(count.bit_length() - 1)[places] / count
 
+        self._has_median = count > (_LEAST_FOR_MEDIAN_OF_DUALS if dual else _LEAST_FOR_MEDIAN)
+        self._characters = np.arange(1, count)
+        if dual and places is not None and not self._has_median and count > 2:
+            # Those that opposite flips cancel hold terms of a lower order than the residuals.
+            for opposite in np.flatnonzero(flips.all(axis=1))[:1]:
+                is_even = np.bitwise_count(self._characters & places[opposite]) % 2 == 0
+                self._characters = self._characters[is_even]
         errors = lookup.errors.on_basis_states() if self._on_references else lookup.errors
         starts = lookup.error_starts
         anticommutes = np.stack([np.zeros_like(flips), phases, flips ^ phases, flips], axis=2)
@@ -141,34 +151,47 @@ class Residuals:
         self._by_frame = 1 + np.add.reduceat(errors.weights[:, None] * signs, starts)
         self._by_frame *= self._faultless[:, None]
 
-    def variances(self, products: Sequence[Sequence[int]], moments: Moments) -> np.ndarray:
-        """``[product]``, for these products of factors and their moments."""
-        count = moments.by_frame.shape[1]
+    def variances(self, products: Sequence[Product], mixing: Any, moments: Moments) -> np.ndarray:
+        """``[3, quantity]``, for what `FramedShots.moments` has given; see `residual_variance`."""
+        count, found = moments.by_frame.shape[1], np.zeros((3, len(moments.variances)))
         if self._is_complete or count == 1:
-            return np.zeros(len(products))
-        # Without a margin of one scatter, noise that is clipped at zero would widen all error bars.
-        scatter = np.sqrt(2 / (count - 1))
+            return found
         if self._transform is None:
-            spread = moments.by_frame.var(axis=1, ddof=1) / count
-            return np.maximum(spread - (1 + scatter) * moments.variances, 0)
-        powers = (moments.by_frame @ self._transform[:, 1:]) ** 2
-        weights = self._weights(products, self._transform)
-        if count - 1 < _LEAST_FOR_MEDIAN:
-            excess = powers.mean(axis=1) - (1 + scatter) * moments.variances
-            return weights[:, 0] * np.maximum(excess, 0) / weights[:, 1:].mean(axis=1)
-        noise = (1 + _MEDIAN_SCATTER / np.sqrt(count - 1)) * moments.variances[:, None]
-        ratios = (powers / _MEDIAN_SQUARE - noise) / weights[:, 1:]
-        return weights[:, 0] * np.maximum(np.median(ratios, axis=1), 0)
+            powers, ratio = moments.by_frame.var(axis=1, ddof=1) / count, 1
+        else:
+            powers = (moments.by_frame @ self._transform[:, self._characters]) ** 2
+            weights = self._weights(products, self._transform)
+            weights = np.vstack([weights, mixing.power(2) @ weights]) + 1e-300
+            if self._has_median:
+                noise = (1 + _MEDIAN_SCATTER / np.sqrt(count - 1)) * moments.variances[:, None]
+                ratios = (powers / _MEDIAN_SQUARE - noise) / weights[:, 1:]
+                found[0] = weights[:, 0] * np.maximum(np.median(ratios, axis=1), 0)
+                return found
+            powers, ratio = (
+                powers.mean(axis=1),
+                weights[:, 0] / weights[:, self._characters].mean(1),
+            )
+        found[1] = ratio * (powers - moments.variances)
+        found[2] = (ratio * moments.variances) ** 2 * 2 / len(self._characters)
+        return found
 
-    def _weights(self, products: Sequence[Sequence[int]], transform: np.ndarray) -> np.ndarray:
-        """``W[product, character]``, up to a factor for each product."""
+    def _weights(self, products: Sequence[Product], transform: np.ndarray) -> np.ndarray:
+        """``W[product, character]``, up to a factor near 1 for each product."""
         lengths = np.fromiter(map(len, products), np.intp)
         members = np.fromiter(itertools.chain.from_iterable(products), np.intp)
-        starts = np.cumsum(lengths) - lengths
+        members, starts = np.searchsorted(self._factors, members), np.cumsum(lengths) - lengths
         weights = np.multiply.reduceat(self._by_frame[members], starts) @ transform
         weights[:, 0] -= np.multiply.reduceat(self._faultless[members], starts)
         unknown = lengths * (_UNKNOWN_OF_Z if self._on_references else _UNKNOWN) / len(transform)
         return weights.clip(0) + unknown[:, None]
+
+
+def residual_variance(parts: np.ndarray) -> np.ndarray:
+    """From the sum over bases of a robust estimate, a noisy one, and the latter's variance.
+
+    Without a margin of one scatter, noise that is clipped at zero would widen all error bars.
+    """
+    return parts[0] + np.maximum(parts[1] - np.sqrt(parts[2]), 0)
 
 
 def _group_places(gates: np.ndarray) -> np.ndarray | None:

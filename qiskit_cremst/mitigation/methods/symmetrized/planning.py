@@ -20,38 +20,42 @@ from __future__ import annotations
 
 import heapq
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....core.cache import Cache
 from ....core.grouping import first_fit
 from ....core.pauli import FLIP, PHASE, REFERENCE, Z_BASIS, is_flipped, is_reference, plain_basis
-from ....core.sparse import incidence
 from ....designs.covering_arrays import covering_array
 from ....designs.frames import frame_vectors, frames
 from ....limits import MAX_CIRCUITS
-from ..budget import LEAST_SHOTS, TooFewShots, all_z, equal_shares
+from ..budget import LEAST_SHOTS, TooFewShots, equal_shares
 from ..interface import Design
-from .filters import DeviceFilters, ErrorTerms
+from .filters import MASKS, DeviceFilters, ErrorTerms
 from .frames import FAR_WEIGHT, of_device, of_strings
+from .pilot import LEAST_TYPICAL_SQUARE, Guess, Splitting
 from .references import LEAST_SIGNIFICANCE
-from .strings import Strings, top_mask, z_weights
+from .strings import Strings
 
-_LEAST_TYPICAL_SQUARE = 1 / 9
 # Without a calibration: 2.5% flips, between the medians of IBM's Heron and Eagle and their tails.
 _TYPICAL_SCALE = 0.95
 # The part of the references' variance that is left once the calibration has refined them. It is
 # near 0 on a steady device and near 1 on a drifting one. Against 1/8, this value widens an Ising
 # chain's error bars by 1% on the first, and narrows them by 2% where the rates drift by a fifth.
 _LEFT_WITH_CALIBRATION = 0.3
+# The same after a pilot. In a sum, the drift that all qubits share leaves more.
+_LEFT_IN_A_SUM = 0.5
+# With a calibration, the references must still rule out drift, and so get at least the shots that
+# they would for 1.5% flips.
+_BEST_SCALE = 0.97
 # No budget makes up for this much noise.
 _HOPELESS = 1e12
-# Four sizes of frames for each of an optimiser's few observables.
-_DESIGNS_KEPT = 64
+# Eight sizes of frames for each of an optimiser's few observables.
+_DESIGNS_KEPT = 128
 # Each step moves the shares about halfway to the best ones.
 _STEPS = 20
 # More bases have fewer frames each, so twice as many must lower the variance by 7%.
@@ -62,13 +66,41 @@ LEAST_FRAMES, _MOST_FRAMES = 2, 512
 # Each circuit costs a job a little time, so their number grows only as the root of the shots: 100
 # for 200,000 shots, as for IBM's usual 32 frames on two bases and the references.
 _SHOTS_PER_SQUARED_CIRCUIT = 20
-# Two neighbours need 16 frames to cancel all their Paulis. Many bases share 256 circuits instead,
+# Two neighbours need 16 frames to cancel all their Paulis. Many bases share 256 circuits or more,
 # since their residuals average out as their shot noise does.
 _FRAMES_FOR_A_PAIR, _CIRCUITS_TO_SHARE = 16, 256
+# Their residuals stay well below the shot noise while a circuit has so many shots.
+_SHOTS_PER_CIRCUIT = 1000
+# However many bases there are, so many circuits are left for the heaviest and for the references.
+_LEAST_SPARE_CIRCUITS = 128
+# A pilot measures the heaviest bases, in few frames. A quarter of its shots are references.
+_PILOT_BASES, _PILOT_FRAMES, _PILOT_REFERENCES = 6, 8, 0.25
+# The references get at least this share, however little a pilot finds at stake in them.
+_LEAST_REFERENCE_SHARE = 0.02
 # Rounding down wastes up to one shot a frame, which is then at most an eighth.
 _LEAST_SHOTS_EACH = 8
 # The references' residuals reach every term, however few shots they need.
 _LEAST_REFERENCE_WEIGHT = 0.5
+
+
+class Allocation(NamedTuple):
+    """How to spend shots.
+
+    Attributes:
+        codes: ``[basis, column]``, plain.
+        shares: ``[basis]``, of the shots on the user's circuit.
+        ratio: The references' shots over those.
+        noise: ``[string]``, 1 / c².
+        variance: The largest of the observables for one shot in all, if a pilot has shown it.
+        least_shots: Those that tell all scale factors from zero, likewise.
+    """
+
+    codes: np.ndarray
+    shares: np.ndarray
+    ratio: float
+    noise: np.ndarray
+    variance: float = np.nan
+    least_shots: float = 0
 
 
 class Planner:
@@ -76,19 +108,54 @@ class Planner:
 
     def __init__(self, filters: DeviceFilters, couplings: Iterable[tuple[int, int]]) -> None:
         self._filters, self._couplings = filters, tuple(couplings)
+        self._bases: Cache[Bases] = Cache(_DESIGNS_KEPT)
+        self._terms: Cache[list[ErrorTerms]] = Cache(2)
         self._frames: Cache[np.ndarray] = Cache(_DESIGNS_KEPT)
 
-    def design(self, strings: Strings, shots: int, sharing: int) -> Design:
-        """See `Method.design`."""
-        if not strings.terms:
-            return all_z(self._filters.tiling, shots)
+    def allocation(
+        self, strings: Strings, shots: int, sharing: int, guess: Guess | None = None
+    ) -> Allocation:
+        """The best use of about so many shots, for any state or for a pilot's."""
         noise, reference_noise = self._noise(strings)
-        squares = np.maximum(1 / (2 * noise), _LEAST_TYPICAL_SQUARE)
-        importance = strings.coefficients.power(2).sum(axis=0).clip(1e-300)
-        importance /= importance.max()
+        squares = np.maximum(1 / (2 * noise), LEAST_TYPICAL_SQUARE)
         # A string that no budget resolves must not take the shots of the others.
-        served = importance * np.where(noise < shots, 1, 1e-6 / noise)
-        bases = choose_bases(strings, served * (noise - squares))
+        served = _importance(strings) * np.where(noise < shots, 1, 1e-6 / noise)
+        bases = self._bases.get(
+            (strings, (noise < shots).tobytes()),
+            lambda: choose_bases(strings, served * (noise - squares)),
+        )
+        if guess is None:
+            ratio = np.sqrt(served @ (squares * reference_noise) / (bases.cost * sharing))
+            return Allocation(bases.codes, bases.shares, ratio, noise)
+        splitting = Splitting(guess, bases.codes, bases.shares)
+        shares, own = splitting.best_shares(bases.shares)
+        shared = guess.reference_variances() / sharing
+        shared *= _LEFT_IN_A_SUM if self._filters.calibrated else 1
+        # A value that will be NaN has no precision to reach.
+        is_seen = strings.coefficients.power(2) @ guess.is_blind == 0
+        own, shared, noise = own[is_seen], shared[is_seen], guess.noise
+        ratio = max(np.sqrt(shared.sum() / max(own.sum(), 1e-300)), _LEAST_REFERENCE_SHARE)
+        variance = ((own + shared / ratio) * (1 + ratio)).max(initial=0)
+        least = 2 * self._resolving_shots(noise[~guess.is_blind]).max(initial=0) / sharing
+        return Allocation(bases.codes, shares, ratio, noise, variance, least)
+
+    def pilot(self, strings: Strings, shots: int, planned: Allocation) -> Design:
+        """The heaviest bases, and more until each qubit is seen in each letter that it has."""
+        heaviest = np.argsort(-planned.shares, kind="stable")[:_PILOT_BASES]
+        codes, shares = planned.codes[heaviest], planned.shares[heaviest]
+        unseen = strings.letters.sum(axis=0).reshape(-1, FLIP) > 0
+        unseen[np.arange(len(unseen)), codes] = False
+        letters = np.flatnonzero(unseen.any(axis=0)).astype(np.uint8)
+        codes = np.vstack([codes, letters[:, None].repeat(len(unseen), axis=1)])
+        shares = np.pad(shares / shares.sum(), (0, len(letters))) + 1 / len(codes)
+        totals = shares / 2 * (1 - _PILOT_REFERENCES) * shots
+        counts = [_PILOT_FRAMES] * len(totals) + [2 * _PILOT_FRAMES]
+        return self._framed(strings, codes, totals, counts, shots)
+
+    def design(
+        self, strings: Strings, shots: int, sharing: int, bases: Allocation, data_sets: int
+    ) -> Design:
+        """See `Method.design`."""
         least = LEAST_FRAMES * LEAST_SHOTS
         if (circuits := LEAST_FRAMES * (len(bases.codes) + 1)) > MAX_CIRCUITS:
             raise ValueError(
@@ -98,20 +165,26 @@ class Planner:
         if shots < circuits * LEAST_SHOTS:
             raise TooFewShots(shots, circuits, circuits * LEAST_SHOTS)
 
-        ratio = np.sqrt(served @ (squares * reference_noise) / (bases.cost * sharing))
-        resolving = self._resolving_shots(noise) / sharing
+        resolving = self._resolving_shots(bases.noise) / sharing
         # Half of the shots may go to a scale factor that they lift to just the least significance.
         resolving = min(resolving[resolving / 4 < shots / 2].max(initial=0), shots / 2)
-        wanted = max(shots * ratio / (1 + ratio), resolving)
+        wanted = max(shots * bases.ratio / (1 + bases.ratio), resolving)
         references = int(np.clip(wanted, least, shots - least * len(bases.codes)))
         totals = least + (shots - references - least * len(bases.codes)) * bases.shares
-        counts = frame_counts(np.append(totals, references), sharing, MAX_CIRCUITS / (2 * sharing))
+        most = MAX_CIRCUITS / (2 * data_sets)
+        counts = frame_counts(np.append(totals, references), sharing, most)
+        return self._framed(strings, bases.codes, totals, counts, shots)
+
+    def _framed(
+        self, strings: Strings, bases: np.ndarray, totals: np.ndarray, counts: list[int], shots: int
+    ) -> Design:
+        """Each basis in its frames, and the references, which take the rest of the shots."""
         codes, each = [], []
-        for basis, total, count in zip(bases.codes, totals, counts[:-1], strict=True):
-            codes.append(basis + self._frames_of(strings, importance, count, (FLIP, PHASE)))
+        for basis, total, count in zip(bases, totals, counts[:-1], strict=True):
+            codes.append(basis + self._frames_of(strings, count, (FLIP, PHASE)))
             each += [int(total / len(codes[-1]))] * len(codes[-1])
         # Phases do nothing to a reference circuit.
-        codes.append(REFERENCE + self._frames_of(strings, importance, counts[-1], (1, 0)))
+        codes.append(REFERENCE + self._frames_of(strings, counts[-1], (1, 0)))
         each += equal_shares(shots - sum(each), len(codes[-1])).tolist()
         return Design(np.concatenate(codes), np.array(each))
 
@@ -122,7 +195,7 @@ class Planner:
         bases, basis_of = np.unique(
             plain_basis(design.codes[~reference]), axis=0, return_inverse=True
         )
-        measures = incidence([strings.measured_in(basis) for basis in bases], len(noise))
+        measures = strings.measures(bases)
         shots = np.bincount(basis_of, design.shots[~reference]) @ measures
         references = design.shots[reference].sum() * sharing
         variances = np.maximum(noise / shots, (noise - 1) / shots + reference_noise / references)
@@ -136,27 +209,27 @@ class Planner:
 
     def _noise(self, strings: Strings) -> tuple[np.ndarray, np.ndarray]:
         """``[string]``: 1/c², and the part of 1/c² - 1 that the references have to average."""
-        filters, excess = self._filters, []
-        for index, letters in strings.factors:
-            weights, scales = z_weights(letters) ** 2, filters.clusters[index].scales
-            if not filters.predicts:
-                scales = _TYPICAL_SCALE ** np.bitwise_count(np.arange(len(weights)))
-            elif filters.is_blind(index, top_mask(letters)):
-                scales = np.zeros_like(scales)
-            excess.append(weights @ scales.clip(_HOPELESS**-0.5 / 2) ** -2 / weights.sum() - 1)
-        members = incidence(strings.products, len(excess))[strings.product_of]
+        filters, scales, refined = self._filters, [], []
+        for index, mask in (divmod(factor, MASKS) for factor in strings.factors):
+            refined.append(index < filters.calibrated)
+            if not refined[-1]:
+                scales.append(_TYPICAL_SCALE ** mask.bit_count())
+            else:
+                is_blind = filters.is_blind(index, mask)
+                scales.append(0 if is_blind else filters.clusters[index].scales[mask])
+        members = strings.members[strings.product_of]
+        excess = np.clip(scales, _HOPELESS**-0.5 / 2, None) ** -2 - 1
         noise = np.exp((members @ np.log1p(excess)).clip(0, 300))
-        refined = filters.predicts * (1 - _LEFT_WITH_CALIBRATION) * (members @ np.array(excess))
-        return noise, np.maximum(noise - 1 - refined, 0)
+        room = members @ (_LEFT_WITH_CALIBRATION * (_BEST_SCALE**-2 - 1) * np.array(refined))
+        spared = (1 - _LEFT_WITH_CALIBRATION) * (members @ (excess * refined))
+        return noise, np.maximum(noise - 1 - spared, room)
 
     @staticmethod
     def _resolving_shots(noise: np.ndarray) -> np.ndarray:
         """The reference shots that put each scale factor at twice the least significance."""
         return (2 * LEAST_SIGNIFICANCE) ** 2 * (noise - 1) + 8 * LEAST_SIGNIFICANCE
 
-    def _frames_of(
-        self, strings: Strings, importance: np.ndarray, count: int, steps: tuple[int, int]
-    ) -> np.ndarray:
+    def _frames_of(self, strings: Strings, count: int, steps: tuple[int, int]) -> np.ndarray:
         """``[frame, column]``: what a design adds to the codes. Few qubits have fewer frames.
 
         ``steps`` is what a flip adds, and what a phase does.
@@ -164,7 +237,9 @@ class Planner:
 
         def make() -> np.ndarray:
             width, bits = len(self._filters.tiling.qubits), count.bit_length() - 1
-            own = of_strings(self._filters, strings, importance)
+            own = self._terms.get(
+                strings, lambda: of_strings(self._filters, strings, _importance(strings))
+            )
             errors, phased = ErrorTerms.joined([self._of_device, *own]), bool(steps[1])
             errors = errors if phased else errors.on_basis_states()
             vectors = frame_vectors(
@@ -179,14 +254,24 @@ class Planner:
         return of_device(self._filters, self._couplings)
 
 
-def with_offsets(design: Design, rng: np.random.Generator) -> Design:
-    """All frames of each basis times one random Pauli, which redraws the residuals' signs."""
+def _importance(strings: Strings) -> np.ndarray:
+    importance = strings.coefficients.power(2).sum(axis=0).clip(1e-300)
+    return importance / importance.max()
+
+
+def with_offsets(design: Design, rng: np.random.Generator, far: Sequence[int] = ()) -> Design:
+    """All frames of each basis times one random Pauli, which redraws the residuals' signs.
+
+    Columns that are ``far`` from all terms get no offset and no phases, which shrinks a job.
+    """
     codes, reference = design.codes, is_reference(design.codes)
     plain = plain_basis(codes)
     starts = (plain[1:] != plain[:-1]).any(axis=1) | (reference[1:] != reference[:-1])
     basis_of = np.cumsum([0, *starts])
     flips, phases = rng.integers(2, size=(2, basis_of[-1] + 1, codes.shape[1]), dtype=bool)
+    flips[:, far] = is_flipped(codes[np.flatnonzero([True, *starts])])[:, far]
     flips, phases = is_flipped(codes) ^ flips[basis_of], (codes >= PHASE) ^ phases[basis_of]
+    phases[:, far] = False
     framed = np.where(reference[:, None], REFERENCE + flips, plain + FLIP * flips + PHASE * phases)
     return Design(framed.astype(np.uint8), design.shots)
 
@@ -227,7 +312,7 @@ def _first_fit(letters: Any, order: np.ndarray) -> np.ndarray:
 
 
 def _shared(strings: Strings, codes: np.ndarray, variances: np.ndarray) -> Bases:
-    measures = incidence([strings.measured_in(basis) for basis in codes], len(variances))
+    measures = strings.measures(codes)
     shares = np.ones(len(codes))
     for _ in range(_STEPS):
         shares *= np.sqrt(measures @ (variances / (shares @ measures) ** 2))
@@ -243,9 +328,11 @@ def frame_counts(shots: np.ndarray, sharing: int, most_circuits: float) -> list[
         sharing: The number of data sets that pool their references.
         most_circuits: A limit on the sum, where two frames each keep to it.
     """
+    least = LEAST_FRAMES * len(shots) + _LEAST_SPARE_CIRCUITS
+    shared = max(_CIRCUITS_TO_SHARE, least, shots.sum() / _SHOTS_PER_CIRCUIT)
     wanted = max(
         np.sqrt(shots.sum() / _SHOTS_PER_SQUARED_CIRCUIT),
-        min(_FRAMES_FOR_A_PAIR * len(shots), _CIRCUITS_TO_SHARE),
+        min(_FRAMES_FOR_A_PAIR * len(shots), shared),
     )
     spare = min(wanted, most_circuits) - LEAST_FRAMES * len(shots)
     weights, room = shots.astype(float), np.minimum(shots / _LEAST_SHOTS_EACH, _MOST_FRAMES)

@@ -10,9 +10,8 @@ the product shows beyond them, the crosstalk between clusters, is taken as measu
 Here :math:`\beta_f` is the standard deviation of :math:`c_f` over that of :math:`m_f`. The right
 side is a mean over the reference shots, whose sample variance holds all covariances.
 
-A product with projectors is corrected cluster by cluster, and then divided by the value that it
-gives the ground state. That is exact for the state that it projects on, so the whole of this last
-correction goes into its error bar.
+The references are also random basis states, and so a small calibration. Where bases have few frames
+and there is no other, they give the dual filters (`self_calibrated`).
 """
 
 from __future__ import annotations
@@ -21,22 +20,31 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
-from ....core.pauli import is_reference
+from ....core.cache import Cache
+from ....core.pauli import is_flipped, is_reference
+from ....core.rows import distinct_rows
 from ....core.sparse import incidence
 from ....exceptions import Message, MissingSettingError, Remedy
+from ....model import ReadoutModel
 from ...data import Measurements
-from ...tiling import abridge
+from ...tiling import Tiling
 from .drift import ClusterScales
-from .filters import DeviceFilters, FramedShots, Lookup
-from .frames import Residuals
-from .strings import Strings, z_weights
+from .errors import Framed, Independent, Source
+from .filters import MASKS, DeviceFilters
+from .frames import residual_variance
+from .shots import FramedShots, Product
+from .strings import Strings
 
-# A cluster's index, and the weights of its Z strings.
-Combination = tuple[int, np.ndarray]
 # Below this many standard errors, a quotient is too far from Gaussian for an error bar.
 LEAST_SIGNIFICANCE = 4
+# The scale factor of so many factors is still well measured where that of ten times as many is not.
+_BLOCK = 8
+# With these, an error term is known to about 0.005, a third of a usual qubit's asymmetry.
+_LEAST_SHOTS_TO_LEARN, _LEAST_FRAMES_TO_LEARN = 4000, 16
+# A pair shares a filter if one's reading follows the other by this much, and so significantly.
+_LEAST_LINK, _LINK_SIGMAS = 0.004, 5
+_LARGEST_LEARNED_CLUSTER = 4
 
 
 class Means(NamedTuple):
@@ -47,13 +55,14 @@ class Means(NamedTuple):
     residuals: np.ndarray
 
 
-class References:
+class References(Framed):
     """The reference circuits of some data.
 
     Attributes:
-        column: Each measured qubit's column.
         resolution: The variance of half a misread shot. Shots without errors have no sample
             variance, though their scale factor is not known exactly.
+        unseen: The errors of products that their sample variance lacks.
+        common: The drift that all qubits share.
     """
 
     def __init__(self, filters: DeviceFilters, data: Measurements) -> None:
@@ -67,66 +76,72 @@ class References:
                     ".",
                 )
             )
-        self.filters, self.shots = filters, FramedShots(data.table, data.codes, circuits)
-        self.column = {qubit: place for place, qubit in enumerate(data.qubits)}
+        super().__init__(FramedShots(data.table, data.codes, circuits), filters, data.qubits)
         self.resolution = 2 / self.shots.worth**2
+        self.unseen, self.common = Independent(), Independent()
+        self._scales: Cache[Scales] = Cache(4)
 
-    def lookup(self, combinations: Sequence[Combination]) -> Lookup:
-        """The filters of these combinations, on the data's columns."""
-        columns, tables, errors = [], [], []
-        for index, weights in combinations:
-            cluster = self.filters.tiling.clusters[index]
-            if absent := [qubit for qubit in cluster if qubit not in self.column]:
-                raise ValueError(
-                    f"The data lack qubits {absent}; they have {abridge(self.column)}. All qubits "
-                    f"of the cluster {cluster} must be measured, since they share a detector."
-                )
-            columns.append([self.column[qubit] for qubit in cluster])
-            tables.append(self.filters.clusters[index].table(weights))
-            errors.append(self.filters.errors(index, int(weights.nonzero()[0][-1]), self.column))
-        return Lookup.of(columns, tables, errors)
-
-    def means(self, lookup: Lookup, products: Sequence[Sequence[int]]) -> Means:
-        """Those of some products of the lookup's factors."""
+    def means(self, products: Sequence[Product]) -> Means:
+        """Those of some products."""
         if not products:
             return Means(*np.zeros((3, 0)))
-        found = self.shots.moments(lookup, products, incidence([], len(products)))
-        residuals = Residuals(self.shots.codes, lookup).variances(products, found)
-        return Means(found.means, found.variances, residuals)
+        found, parts = self.measure(products, incidence([], len(products)))
+        return Means(found.means, found.variances, residual_variance(parts[-3:]))
+
+    def scales(self, strings: Strings) -> Scales:
+        """Those of some strings, which the points of a sweep share."""
+        return self._scales.get(strings, lambda: Scales(self, strings.products))
+
+    def self_calibrated(self) -> DeviceFilters:
+        """Dual filters: the calibration's, or else those that these circuits give, if they can."""
+        filters, shots, width = self.filters, self.shots, len(self.qubits)
+        if filters.calibrated:
+            return filters.tiling.derived.get(
+                DeviceFilters, lambda: DeviceFilters(filters.tiling, dual=True)
+            )
+        too_few = shots.worth < _LEAST_SHOTS_TO_LEARN or len(shots.codes) < _LEAST_FRAMES_TO_LEARN
+        if too_few or self.qubits != filters.tiling.qubits:
+            return filters
+        (wrong, weights), frames = shots.untwirled(range(width)), shots.rows[1]
+        flips = is_flipped(shots.codes)
+        clusters = _linked(
+            flips, np.array([np.bincount(frames, weights * w) for w in wrong.T]), shots
+        )
+        matrices = []
+        for cluster in clusters:
+            places, size = 2 ** np.arange(len(cluster)), 2 ** len(cluster)
+            prepared = (flips[:, cluster] @ places)[frames]
+            cells = size * (prepared ^ wrong[:, cluster] @ places) + prepared
+            counts = np.bincount(cells, weights, size * size).reshape(size, size)
+            matrices.append(counts / counts.sum(axis=0))
+        model = ReadoutModel([[self.qubits[k] for k in cluster] for cluster in clusters], matrices)
+        return DeviceFilters(Tiling(model, self.qubits), dual=True, is_prior=False)
 
 
 class Scales:
-    """The scale factor of each product of some strings.
+    """The scale factors of some products.
 
     Attributes:
-        lookup: One shot's value of each of the strings' factors.
         values: ``[product]``, NaN where it cannot be told from zero.
+        shot_variances: ``[product]``, that of one shot of a state in which it is ±1.
         diagnostics: See `ClusterScales`.
     """
 
-    def __init__(self, references: References, strings: Strings) -> None:
-        factors = [(index, z_weights(letters)) for index, letters in strings.factors]
-        wanted = [(k, mask) for k, w in factors for mask in w.nonzero()[0].tolist() if mask]
-        within = ClusterScales(references, wanted)
-        factors, combinations, place_of = _on_ground_state(references, within, factors)
-        self.lookup, self.diagnostics = references.lookup(factors), within.diagnostics
-        self._shots, self._reference_lookup = references.shots, references.lookup(combinations)
+    def __init__(self, references: References, products: Sequence[Product]) -> None:
+        self._references, self._products = references, products
+        within = ClusterScales(references, sorted({f for product in products for f in product}))
+        self.diagnostics, count = within.diagnostics, len(within.place_of)
+        # The quantities are the factors, followed by the products of several.
+        is_joint = np.array([len(product) > 1 for product in products])
+        joint = [product for product in products if len(product) > 1]
+        self._quantities = [(factor,) for factor in within.place_of] + joint
+        means, noise, residuals = np.hstack([within.measured, references.means(joint)])
+        factors = [[within.place_of[factor] for factor in product] for product in products]
+        place = np.where(is_joint, count + np.cumsum(is_joint) - 1, [own[0] for own in factors])
+        members = incidence(factors, count)
+        self._by_preparation = members @ _preparation_slopes(references.filters, within.place_of)
 
-        # The quantities are the clusters' Z strings, followed by all other products.
-        count = len(within.combinations)
-        products = [tuple(map(place_of.__getitem__, product)) for product in strings.products]
-        is_joint = np.array([len(product) > 1 or product[0] >= count for product in products])
-        joint = [products[place] for place in np.flatnonzero(is_joint)]
-        self._quantities = [(place,) for place in range(count)] + joint
-        means, noise, residuals = np.hstack(
-            [within.measured, references.means(self._reference_lookup, joint)]
-        )
-        place = np.where(is_joint, count + np.cumsum(is_joint) - 1, [p[0] for p in products])
-
-        members = incidence(products, len(combinations))
-        self._by_preparation = members @ _preparation_slopes(references, combinations)
-        projects, members = members[:, count:].sum(axis=1) > 0, members[:, :count]
-        lost = ~(means > LEAST_SIGNIFICANCE * np.sqrt(noise + residuals + references.resolution))
+        lost = self._lost(means, np.sqrt(noise + residuals + references.resolution))
         means = np.where(lost, 1, means)
         ratios = np.where(lost[:count], 1, within.refined / means[:count])
         self.values = means[place] * np.exp(members @ np.log(ratios))
@@ -137,66 +152,72 @@ class Scales:
         self._influence = ((influence + incidence(place[:, None], len(means))) / means).tocsr()
         kept = np.where(is_joint, 1, members @ within.kept_noise**2) / means[place] ** 2
         # A quotient's variance is s² (1 + 8 s²) to second order in its divisor's relative error s.
-        self._unseen = kept * references.resolution + 8 * (kept * noise[place]) ** 2
-        self._systematic = kept * residuals[place]
-        self._systematic += projects * np.maximum((1 - means[place]) ** 2 - noise[place], 0)
+        self._unseen = np.sqrt(kept * references.resolution + 8 * (kept * noise[place]) ** 2)
         self._common = members @ within.common
+        # Stratifying by frame removes a part of 1 - c², which the sample shows.
+        worth, floor = references.shots.worth, references.resolution
+        share = (noise + floor) / ((1 - means**2).clip(0) / worth + floor)
+        self.shot_variances = share[place].clip(max=1) * (1 - self.values**2).clip(0)
 
-    def variance_parts(self, slopes: Any) -> np.ndarray:
-        """``[2, observable]``: from the reference shots, and from all else.
+    def sources(self, slopes: Any) -> list[Source]:
+        """For sparse ``slopes[observable, product]``, the derivatives by the scales' logarithms."""
+        references = self._references
+        return [
+            Source.of(references, self._quantities, slopes @ self._influence),
+            Source.of(references.unseen, self._products, slopes * self._unseen),
+            Source.of(references.common, [0], (slopes @ self._common)[:, None]),
+            Source.of(
+                _PREPARATION, references.filters.tiling.qubits, slopes @ self._by_preparation
+            ),
+        ]
 
-        The sparse ``slopes[observable, product]`` are the derivatives by the scales' logarithms.
+    def _lost(self, means: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Whether each quantity is too near zero.
+
+        Keeping those that happen to come out high would bias their values low. So a wide product
+        near the limit is judged by the product of its blocks, which does not share its luck.
         """
-        is_sum = np.diff(slopes.indptr) > 1
-        alone = np.unique(slopes[~is_sum].indices)
-        mixing = scipy.sparse.vstack([self._influence[alone], slopes[is_sum] @ self._influence])
-        mixing, used = mixing.tocsr(), np.unique(mixing.nonzero()[1])
-        variances = np.zeros(mixing.shape[0])
-        if len(used):
-            quantities = [self._quantities[place] for place in used]
-            found = self._shots.moments(self._reference_lookup, quantities, mixing[:, used])
-            variances = found.variances[len(used) :]
-        squares = slopes.power(2)
-        from_shots = squares[:, alone] @ variances[: len(alone)]
-        from_shots[is_sum] = variances[len(alone) :]
-        from_shots += (slopes @ self._common) ** 2 + squares @ self._unseen
-        other = squares @ self._systematic + (slopes @ self._by_preparation).power(2).sum(axis=1)
-        return np.array([from_shots, other])
+        least = LEAST_SIGNIFICANCE * errors
+        lost = ~(means > least)
+        is_wide = np.array([len(quantity) > 2 * _BLOCK for quantity in self._quantities])
+        for place in np.flatnonzero(is_wide & (least / 2 < means) & (means < 2 * least)):
+            product = self._quantities[place]
+            blocks = [product[start : start + _BLOCK] for start in range(0, len(product), _BLOCK)]
+            lost[place] = self._references.means(blocks).values.prod() < least[place]
+        return lost
 
 
-def _on_ground_state(
-    references: References, within: ClusterScales, factors: list[Combination]
-) -> tuple[list[Combination], list[Combination], list[int]]:
-    """The factors to apply, the combinations to measure, and each factor's place among those.
-
-    A factor with projectors has its Z strings divided by their scale factors. It is measured as
-    its twin that projects on the ground state.
-    """
-    applied, combinations, places = [], list(within.combinations), []
-    for index, weights in factors:
-        masks = weights[1:].nonzero()[0] + 1
-        strings = [within.place_of[index, mask] for mask in masks.tolist()]
-        if weights.max() == 1:
-            places.append(strings[0])
-        else:
-            weights = weights.copy()
-            weights[masks] /= within.refined[strings]
-            places.append(len(combinations))
-            combinations.append(
-                (index, abs(weights) / references.filters.clusters[index].polarization)
-            )
-        applied.append((index, weights))
-    return applied, combinations, places
+# The errors of the qubits' excited populations, which all data of a calibration share.
+_PREPARATION = Independent(fixed=True)
 
 
-def _preparation_slopes(references: References, combinations: list[Combination]) -> Any:
-    """``[combination, column]``: the change of ln c by a preparation error's standard error."""
-    filters, column = references.filters, references.column
+def _preparation_slopes(filters: DeviceFilters, factors: dict[int, int]) -> Any:
+    """``[factor, qubit]``: the change of ln c by a preparation error's standard error."""
+    tiling = filters.tiling
     touched = [
-        [column[qubit] for k, qubit in enumerate(filters.tiling.clusters[index]) if mask >> k & 1]
-        for index, weights in combinations
-        for mask in weights.nonzero()[0][-1:].tolist()
+        [column for k, column in enumerate(tiling.columns(factor // MASKS)) if factor >> k & 1]
+        for factor in factors
     ]
-    errors = np.array([filters.preparation_errors.get(qubit, 0) for qubit in column])
-    variances = np.array([filters.preparation_variances.get(qubit, 0) for qubit in column])
-    return (incidence(touched, len(column)) * (2 * np.sqrt(variances) / (1 - 2 * errors))).tocsr()
+    errors = np.array([filters.preparation_errors.get(qubit, 0) for qubit in tiling.qubits])
+    variances = np.array([filters.preparation_variances.get(qubit, 0) for qubit in tiling.qubits])
+    return (incidence(touched, len(errors)) * (2 * np.sqrt(variances) / (1 - 2 * errors))).tocsr()
+
+
+def _linked(flips: np.ndarray, shares: np.ndarray, shots: FramedShots) -> list[list[int]]:
+    """Clusters of columns, from ``shares[column, frame]`` of the shots that were misread."""
+    signs, rates = 1 - 2.0 * flips, shares.sum(axis=1)
+    # Z on the source, and on both: how a qubit's reading follows the two prepared bits.
+    sizes = 2 * np.maximum(np.abs(shares @ signs), np.abs(shares * signs.T @ signs))
+    errors = 2 * np.sqrt(rates * (1 - rates) / shots.worth)
+    # Sources that were flipped alike cannot be told apart.
+    pattern = distinct_rows((flips ^ flips[0]).T.astype(np.uint8))[1]
+    is_alone = np.bincount(pattern)[pattern] == 1
+    sizes *= (sizes > np.maximum(_LINK_SIGMAS * errors, _LEAST_LINK)[:, None]) & is_alone
+    clusters = [[column] for column in range(len(rates))]
+    for first, second in sorted(np.argwhere(sizes).tolist(), key=lambda pair: -sizes[*pair]):
+        both = sorted({*clusters[first], *clusters[second]})
+        states = len(np.unique(flips[:, both], axis=0))
+        if len(both) <= _LARGEST_LEARNED_CLUSTER and states == 2 ** len(both):
+            for column in both:
+                clusters[column] = both
+    return [cluster for column, cluster in enumerate(clusters) if cluster[0] == column]
