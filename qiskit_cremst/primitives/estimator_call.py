@@ -54,12 +54,12 @@ class EstimatorCall(Task):
         calibration: Tiling | None,
     ) -> None:
         self._pubs, self._entropy, self.options = pubs, entropy, options
-        self.circuits, observed = [pub.circuit for pub in pubs], set[int]()
-        for pub in pubs:
-            warn_of_another_state(pub.circuit, letters := pub.letters())
-            observed.update(letters)
+        self.circuits, self._letters = (
+            [pub.circuit for pub in pubs],
+            [pub.letters() for pub in pubs],
+        )
         used = set() if calibration else active_qubits(pubs)
-        self.planner: ShotPlanner = planners.of(calibration, used | observed)
+        self.planner: ShotPlanner = planners.of(calibration, used.union(*self._letters))
         self.qubits = self.planner.tiling.qubits
         self._queries = queries_of(pubs, self.planner.tiling)
         self.points = [query for query in self._queries if query.sums.terms]
@@ -145,6 +145,7 @@ class EstimatorCall(Task):
     def results(
         self, outputs: Sequence[Output], rounds: Callable[[], Sequence[Round]]
     ) -> list[PubResult]:
+        self._warn_of_circuits()
         analysis, results = Analysis(partial(self._analysis, rounds)), list[PubResult]()
         for pub, (data, metadata) in enumerate(outputs):
             result = EstimatedResult(
@@ -185,7 +186,15 @@ class EstimatorCall(Task):
 
     @cached_property
     def _plan(self) -> tuple[Method, dict[int, Design], dict[int, Design]]:
-        return self.planner.first_round(self.points, self.options)
+        plan = self.planner.first_round(self.points, self.options)
+        self._warn_of_circuits()
+        return plan
+
+    def _warn_of_circuits(self) -> None:
+        """Once: before a new call's first job, or with the result of a stored one."""
+        for circuit, letters in zip(self.circuits, self._letters, strict=False):
+            warn_of_another_state(circuit, letters)
+        self._letters = []
 
     def _method(self, schedule: Schedule) -> Method:
         return self.planner.method(schedule.method)

@@ -92,7 +92,7 @@ def request_of(pubs: Sequence[Pub], method: str | None, default_shots: int) -> I
         yield fingerprint(pub.circuit), budget
         yield from (pub.values, pub.observable_of, pub.binding_of)
         for terms in pub.observables:
-            yield sorted((letters, list(qubits), complex(c).real) for letters, qubits, c in terms)
+            yield [(letters, qubits, size.real) for letters, qubits, size in terms]
 
 
 def active_qubits(pubs: Sequence[Pub]) -> set[int]:
@@ -168,4 +168,5 @@ def _terms(observable: Any, width: int) -> list[Any]:
             f"An observable has {qubits} qubits, which does not match the number of qubits of the "
             f"circuit, {width}. After transpiling, use observable.apply_layout(circuit.layout)."
         )
-    return terms
+    # One order of the terms, however they were written, gives one plan and one rounding.
+    return SparseObservable.from_sparse_list(terms, width).simplify(0).to_sparse_list()

@@ -133,7 +133,7 @@ def test_a_sweep_sends_its_circuit_once(model, circuits):
 @pytest.mark.parametrize("model", [MODEL, None])
 def test_pubs_of_unlike_precision_share_a_job(model):
     pubs = [(state(), OBSERVABLE, None, precision) for precision in (0.05, 0.013, 0.003)]
-    assert MitigatedEstimator(MANILA, model).preview(pubs).jobs == 1
+    assert MitigatedEstimator(MANILA, model, pilot=False).preview(pubs).jobs == 1
 
 
 def test_a_samplers_pubs_share_a_job_and_keep_their_shots():

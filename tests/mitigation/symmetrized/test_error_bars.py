@@ -193,7 +193,7 @@ def test_a_wide_projector_under_joint_flips(width):
 
 
 def test_a_parity_that_barely_escapes_nan_is_not_low():
-    rates, source = np.full((100, 2), 0.0145), ReadoutModel.ideal(range(100))
+    rates, source = np.full((100, 2), 0.0128), ReadoutModel.ideal(range(100))
     with pytest.warns(BlindDirectionWarning):
         values = np.hstack([r.values for r in repeated_ghz(source, rates, "Z" * 100, 11_500, 100)])
     assert 20 < np.isnan(values).sum() < 80

@@ -188,7 +188,9 @@ class _Batches:
         self.factors = np.unique(np.fromiter(itertools.chain.from_iterable(products), np.intp))
         self.tabulated = [p.values for p in products if isinstance(p, Tabulated)]
         self.members = [
-            np.searchsorted(self.factors, [products[p] for p in np.flatnonzero(arities == arity).tolist()])
+            np.searchsorted(
+                self.factors, [products[p] for p in np.flatnonzero(arities == arity).tolist()]
+            )
             for arity in np.unique(arities[arities < last])
         ]
 
