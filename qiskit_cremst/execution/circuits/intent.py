@@ -60,9 +60,11 @@ def warn_of_another_state(circuit: QuantumCircuit, letters: Mapping[int, Collect
 
 
 def _ancillas_among(qubits: set[int], circuit: QuantumCircuit) -> list[int]:
-    if circuit.layout is None:
+    try:
+        outside = qubits - set(circuit.layout.final_index_layout())
+    # There is no layout, or the one of OpenQASM 3's $n, which tells of no ancillas.
+    except (AttributeError, KeyError):
         return []
-    outside = qubits - set(circuit.layout.final_index_layout())
     moved = circuit.layout.routing_permutation()
     # Gates on an ancilla that routing has not moved were added on purpose, after transpiling.
     return [
