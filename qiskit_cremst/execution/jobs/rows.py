@@ -12,6 +12,7 @@ from qiskit import QuantumCircuit
 from ...core.cache import Cache
 from ...core.labels import format_labels
 from ...core.pauli import PHASE, SETTING_LETTERS, is_flipped, is_reference, plain_basis
+from ...limits import MAX_SWEEP_CIRCUITS
 from ..circuits.rotations import Rotations
 from ..circuits.sweep import Sweep, Template, free_angles, repeated
 from ..circuits.user_circuit import duration
@@ -231,7 +232,8 @@ class SweepRows(Rows):
     def __init__(
         self, sweeps: Sequence[Sweep], device: Device, rotations: Cache[Rotations] | None = None
     ) -> None:
-        self.asked_shots = check_shots([n for sweep in sweeps for n in sweep.shots.tolist()])
+        asked = [n for sweep in sweeps for n in sweep.shots.tolist()]
+        self.asked_shots = check_shots(asked, MAX_SWEEP_CIRCUITS)
         device.check_options()
         self._device, self.qubits = device, sweeps[0].qubits
         self.labels = [

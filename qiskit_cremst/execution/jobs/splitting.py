@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...core.shots import ShotTable
-from ...limits import MAX_CIRCUITS
+from ...limits import MAX_SWEEP_CIRCUITS
 
 # IBM's limit on the shots of all pubs of a job.
 MAX_EXECUTIONS = 10_000_000
-_MAX_PUBS = 5 * MAX_CIRCUITS
+_MAX_PUBS = 5 * MAX_SWEEP_CIRCUITS
 # A template is repeated this often to save a job, if each repeat still has this many shots. Past
 # that, the time to load a parameter set would show beside the time of its shots.
 _MOST_REPEATS = 100_000

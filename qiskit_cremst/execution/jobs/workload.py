@@ -121,10 +121,10 @@ def affordable_shots(seconds: float, device: Device, *, jobs: int = 1) -> int:
     return max(1, int((seconds - JOB_SECONDS * jobs) / each))
 
 
-def check_shots(shots: Sequence[int]) -> list[int]:
+def check_shots(shots: Sequence[int], most: int = MAX_CIRCUITS) -> list[int]:
     """Each circuit's shots as an integer, if one call can hold them all."""
-    if not 1 <= len(shots) <= MAX_CIRCUITS:
-        raise ValueError(f"There are {len(shots):,} circuits. Run 1 to {MAX_CIRCUITS:,} at a time.")
+    if not 1 <= len(shots) <= most:
+        raise ValueError(f"There are {len(shots):,} circuits. Run 1 to {most:,} at a time.")
     checked = [check_count(count, "A circuit's shots", most=MAX_SHOTS) for count in shots]
     if sum(checked) > MAX_RUN_SHOTS:
         raise ValueError(
