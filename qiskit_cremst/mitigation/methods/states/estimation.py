@@ -38,6 +38,9 @@ from ..model_based import Loadings, ModelEstimation, squares, warn_of_lacking_se
 from .fits import Block, States, fit_state
 
 _ROUNDING = 1e-9
+# The noise's largest eigenvalue is about this share of its Frobenius norm. With half of it, GHZ
+# states' intervals cover too little; with twice, mixed states' are up to twice too wide.
+_NOISE_EDGE = 0.5
 # The value of each piece of a term.
 Reading = dict[Term, float]
 
@@ -188,9 +191,9 @@ class StateEstimation(ModelEstimation):
 
 
 def _purified(vector: np.ndarray, noise: float) -> np.ndarray:
-    """A Pauli vector without the eigenvalues below ``noise``, but for the largest."""
+    """A Pauli vector without the eigenvalues that this noise explains, but for the largest."""
     values, vectors = np.linalg.eigh(from_pauli(vector) / len(vector) ** 0.5)
-    values[:-1] *= values[:-1] > noise
+    values[:-1] *= values[:-1] > _NOISE_EDGE * noise
     return to_pauli((vectors * (values / values.sum())) @ vectors.conj().T)
 
 
