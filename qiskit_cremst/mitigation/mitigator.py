@@ -163,7 +163,7 @@ class Mitigator:
         return StateEstimate(qubits, self._method.unbiased(self._checked(data), sums))
 
     def _plan(self, sums: Sums, shots: int) -> Plan:
-        return Plan.of(self._method, sums, check_count(shots, "shots", most=MAX_SHOTS))
+        return Plan(self._method, sums, check_count(shots, "shots", most=MAX_SHOTS))
 
     def _estimate(self, data: PauliData, sums: Sums) -> Estimation:
         measurements = self._checked(data)

@@ -26,7 +26,7 @@ MAX_COVARIANCE_VALUES = 10_000
 # In standard errors: large against a fit's own tolerance, and small against the noise.
 _STEP = 0.03
 # A remainder of this many error bars leaves a 95% interval about 93%. 1 / x has it at x = 5σ.
-LARGEST_REMAINDER = 0.4
+_LARGEST_REMAINDER = 0.4
 # So many pairs of opposite draws size the remainder to about a quarter.
 _DRAWS = 16
 # Draws are independent at first. If the remainder may matter, few values get their true covariance.
@@ -101,7 +101,7 @@ def propagate(
         known
     ].all():
         remainders = _remainders(change, slopes, errors.draws(_DRAWS))
-    curved = known & (failed | ~(remainders <= LARGEST_REMAINDER * bars + rounding))
+    curved = known & (failed | ~(remainders <= _LARGEST_REMAINDER * bars + rounding))
     if curved.any():
         warn(
             f"The function{entries(curved, result)} is too curved for the noise of its values, or "

@@ -25,12 +25,15 @@ from ..core.pauli import PAULI_LETTERS, from_pauli, to_pauli
 from ..exceptions import BiasWarning, warn
 from .estimates import estimates_of
 from .methods.interface import Estimation
-from .propagation import LARGEST_REMAINDER, Errors, as_numbers, attempt, entries
+from .propagation import Errors, as_numbers, attempt, entries
 
 # Six qubits have 4,096 Paulis in 729 bases.
 _MOST_QUBITS = 6
 # So many pairs of opposite draws give an error bar to 6%, and better for up to three qubits.
 _DRAWS = 128
+# In error bars. The simulation holds more curvature than first order would, but a concurrence at
+# its kink, whose intervals cover 80%, is past this.
+_LARGEST_DOUBT = 0.65
 
 
 class StateEstimate:
@@ -112,7 +115,7 @@ class StateEstimate:
         bias, doubt = (own + other).mean(axis=0) / 2, abs((own - other).mean(axis=0)) / 2
         scatter = np.maximum(own.std(axis=0), other.std(axis=0))
         rounding = 1e-9 * np.maximum(abs(result.ravel()), 1e-3)
-        unsure = ~(np.maximum(doubt, remainder) <= LARGEST_REMAINDER * scatter + rounding)
+        unsure = ~(np.maximum(doubt, remainder) <= _LARGEST_DOUBT * scatter + rounding)
         if unsure.any():
             warn(
                 f"The function{entries(unsure, result)} is too curved near this state for its "

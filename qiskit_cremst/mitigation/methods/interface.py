@@ -107,10 +107,6 @@ class Method(ABC):
         """This method, designing for so many data sets that pool their reference circuits."""
         return self
 
-    def redrawn(self, design: Design, rng: np.random.Generator) -> Design:
-        """An equally good design, with whatever is arbitrary in it drawn anew."""
-        return design
-
     def unresolved(self, sums: Sums, design: Design) -> np.ndarray:
         """``bool[observable]``: whether a value is likely to be NaN for want of reference shots."""
         return np.zeros(len(sums.rows), bool)

@@ -65,8 +65,7 @@ class ClusterView:
         first, self.setting_of_circuit = distinct_rows(codes)
         self.settings = codes[first]
         # Each matrix of five qubits takes 8 MB.
-        self._roots: Cache[np.ndarray] = Cache(6)
-        self._covariances: Cache[np.ndarray] = Cache(6)
+        self._matrices: Cache[np.ndarray] = Cache(6)
         self._direct_duals: Cache[np.ndarray] = Cache(1024)
 
     @cached_property
@@ -96,18 +95,21 @@ class ClusterView:
         expansion = pauli_expansion(letters)
         return self.visible(expansion / np.linalg.norm(expansion))
 
-    def dual(self, letters: str, shots: np.ndarray, *, exact: bool) -> np.ndarray:
+    def dual(
+        self, letters: str, shots: np.ndarray, *, exact: bool, quick: bool = False
+    ) -> np.ndarray:
         """The dual of `target` with the least variance for ``shots[setting]``.
 
-        Unless it is to be exact, it gives up what would cost more in variance than in bias.
+        Unless it is to be exact, it gives up what would cost more in variance than in bias. A
+        ``quick`` one needs no inverse, and differs in its last digits, on which replays depend.
         """
         shots = _rounded(shots / shots.max() if exact else shots)
-        root = self._root(shots, 0.0 if exact else VARIANCE_PER_BIAS)
+        matrix = self._inverse(shots, 0.0 if exact else VARIANCE_PER_BIAS, quick)
         target, dual = self.target(letters), np.zeros(self.whitened.shape[:2])
         # A second round takes out what the tiny ridge and the rounding errors left.
         for _ in range(1 + exact):
             lacking = target - self.operators(dual).sum(axis=0)
-            solved = scipy.linalg.lapack.dpotrs(root, lacking)[0]
+            solved = scipy.linalg.lapack.dpotrs(matrix, lacking)[0] if quick else matrix @ lacking
             dual += shots[:, None] * (self.whitened @ solved) / self._root_rates
         return dual
 
@@ -134,11 +136,7 @@ class ClusterView:
 
     def state_covariance(self, shots: np.ndarray) -> np.ndarray:
         """The posterior covariance of the Pauli vector, with the prior of random product states."""
-        shots, prior = _rounded(shots), 3.0 ** pauli_weights(self.response.qubits)
-        return self._covariances.get(
-            shots.tobytes(),
-            lambda: np.linalg.inv(self._information(shots, prior + _EXACT_RIDGE * shots.sum())),
-        )
+        return self._inverse(_rounded(shots), None)
 
     def state_estimate(self, shots: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         """The posterior mean ``[b, Pauli]``, from frequencies ``[b, setting, outcome]``."""
@@ -161,25 +159,25 @@ class ClusterView:
         lacking = wanted - self.direct_dual(letters) @ self.response.assignment
         return float(np.sum(lacking**2) / max(np.sum(wanted**2), 1e-300))
 
-    def _information(self, shots: np.ndarray, added: np.ndarray | float) -> np.ndarray:
-        """J on the visible directions, with something added to its diagonal."""
-        rows = self.whitened[shots > 0]
-        rows *= np.sqrt(shots[shots > 0])[:, None, None]
-        rows = self.visible(rows.reshape(-1, rows.shape[2]))
-        information = rows.T @ rows
-        information[np.diag_indices_from(information)] += added
-        return information
+    def _inverse(self, shots: np.ndarray, ridge: float | None, quick: bool = False) -> np.ndarray:
+        """``(J + λ)^-1`` on the visible directions, or the Cholesky factor of J + λ if ``quick``.
 
-    def _root(self, shots: np.ndarray, ridge: float) -> np.ndarray:
-        """The Cholesky factor of J + λ on the visible directions."""
+        For a ridge of ``None``, the prior takes the place of λ.
+        """
 
-        def factorise() -> np.ndarray:
-            matrix = self._information(shots, max(ridge, _EXACT_RIDGE * shots.sum()))
-            if self.blind.size:
+        def invert() -> np.ndarray:
+            rows, least = self.whitened[shots > 0], _EXACT_RIDGE * shots.sum()
+            rows *= np.sqrt(shots[shots > 0])[:, None, None]
+            rows = self.visible(rows.reshape(-1, rows.shape[2]))
+            matrix, prior = rows.T @ rows, 3.0 ** pauli_weights(self.response.qubits)
+            matrix.flat[:: len(matrix) + 1] += prior + least if ridge is None else max(ridge, least)
+            if ridge is not None and self.blind.size:
                 matrix += shots.sum() * self.blind @ self.blind.T
-            return scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)[0]
+            if quick:
+                return scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)[0]
+            return np.linalg.inv(matrix)
 
-        return self._roots.get((shots.tobytes(), ridge), factorise)
+        return self._matrices.get((shots.tobytes(), ridge, quick), invert)
 
 
 def share_along(directions: np.ndarray, letters: str) -> float:

@@ -151,8 +151,9 @@ class Coverage:
         natural, tiling = np.flatnonzero(strata.natural), self.tiling
         for stratum in natural[np.argsort(-strata.shots[natural], kind="stable")[:_ANCHORS_TRIED]]:
             basis = plain_basis(self.codes[strata.circuits[strata.first[stratum]]])
-            anchored = ((*part, basis[self.columns(part[0])]) for part in tiling.general(term))
-            yield planned_dual(strata, [sparse_dual(tiling, *factor) for factor in anchored])
+            anchored = [(*part, basis[self.columns(part[0])]) for part in tiling.general(term)]
+            for quick in (False, True):
+                yield planned_dual(strata, [sparse_dual(tiling, *f, quick=quick) for f in anchored])
 
     def _explain_lack(self, term: Term, strata: Strata) -> str:
         tiling = self.tiling

@@ -193,9 +193,7 @@ class LinearEstimation(ModelEstimation):
         """`parts_within_model` for these rows at least. The others are 0 until asked for."""
         sums, new = self.sums, rows[np.isnan(self._parts[0, rows])].tolist()
         pending = {r: {sums.terms[p]: c for p, c in sums.rows[r]} for r in new if sums.rows[r]}
-        alone = [
-            r for r, row in pending.items() if len(row) == 1 and min(row) in self._pairs.values
-        ]
+        alone = [r for r, row in pending.items() if len(row) == 1 and min(row) in self._pairs.ends]
         if len(alone) >= LEAST_PAIR_TERMS:
             by_term, pending = sums.matrix[alone], {r: pending[r] for r in pending.keys() - alone}
             other = squares(self.loadings_within_model(by_term), len(alone))

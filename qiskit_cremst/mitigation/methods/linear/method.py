@@ -156,7 +156,9 @@ def _needs(
     direct = tuple(part for part in term if part not in general)
     columns, natural = _natural(tiling, direct)
     scale: Any = importance * _direct_amplitude(tiling, direct)
-    duals = [sparse_dual(tiling, k, letters, basis[tiling.columns(k)]) for k, letters in general]
+    duals = [
+        sparse_dual(tiling, *part, basis[tiling.columns(part[0])], quick=True) for part in general
+    ]
     if (choices := _heaviest(duals, shots)) is None:
         sample = SettingSample(tiling, term)
         duals, choices = sample.duals, sample.choices[:sample_size]

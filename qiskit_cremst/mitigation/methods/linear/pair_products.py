@@ -39,8 +39,8 @@ class PairProducts:
     """Those of some terms that one Gram matrix serves. There are none where it would not pay.
 
     Attributes:
-        values: Each served term's estimate.
-        ends: Its two factors, by their places. Arrays of them are ``[2, term]``.
+        values: The estimates that it takes over.
+        ends: Each served term's two factors, by their places. Arrays of them are ``[2, term]``.
     """
 
     def __init__(self, coverage: Coverage, table: ShotTable, terms: Sequence[Term]) -> None:
@@ -67,7 +67,9 @@ class PairProducts:
                 t: (entry[t[0]], len(entry)) for t in given if t[:1] == t and t[0] in entry
             }
             gram = self._gram()
-            self.values = {term: gram[pair] for term, pair in self.ends.items()}
+            # With even shots, a one-cluster term's own dual gives the same in double precision.
+            kept = self.ends if np.ptp(table.shots) > 1 else served
+            self.values = {term: gram[self.ends[term]] for term in kept}
 
     def narrow_variances(self, weights: Any, ends: np.ndarray) -> np.ndarray:
         """The shots' variance of each combination of one pair and its two factors; else NaN.

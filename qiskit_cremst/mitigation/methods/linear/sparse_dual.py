@@ -34,8 +34,9 @@ _PRICE_OF_A_FLIP = 1.25
 _ROUNDS, _ROUNDS_WITH_FLIPS = 2, 16
 # Further rounds with a higher power starve the settings that only repeat what another one does.
 _STARVING = (1.5,) * 4
-# A round on four qubits takes milliseconds, so such clusters take fewer and bolder ones.
-_POWERS_OF_LARGE = (1, 2, 2)
+# A round on four qubits takes milliseconds, so a plan's listed settings take fewer and bolder ones
+# there, for 1% to 3% in variance. Samples do not, since saved data are read by the same sample.
+_QUICK_POWERS = (1, 2, 2)
 # Light settings go if the others make up for them exactly, at no more than this factor in
 # amplitude. Negligible ones go anyway: their bias matches the noise of 10^10 shots.
 _LIGHT, _PRICE_OF_DROPPING, _NEGLIGIBLE = 1e-2, 1.05, 1e-5
@@ -62,14 +63,18 @@ class SparseDual:
     sizes: np.ndarray
 
 
-def sparse_dual(tiling: Tiling, index: int, letters: str, anchor: np.ndarray) -> SparseDual:
+def sparse_dual(
+    tiling: Tiling, index: int, letters: str, anchor: np.ndarray, *, quick: bool = False
+) -> SparseDual:
     """A factor's dual with the least summed amplitude; among equals, the nearest to ``anchor``."""
+    quick = quick and len(letters) > 3 and not tiling.responses[index].needs_flips
 
     def solve() -> SparseDual:
         views = tiling.derived.get(_candidates, lambda: Cache(_CANDIDATES_KEPT))
-        return _reweighted(views.get(index, lambda: _candidates(tiling, index)), letters, anchor)
+        view = views.get(index, lambda: _candidates(tiling, index))
+        return _reweighted(view, letters, anchor, quick)
 
-    return tiling.derived.get((SparseDual, index, letters, anchor.tobytes()), solve)
+    return tiling.derived.get((SparseDual, index, letters, anchor.tobytes(), quick), solve)
 
 
 def _candidates(tiling: Tiling, index: int) -> ClusterView:
@@ -83,21 +88,17 @@ def _candidates(tiling: Tiling, index: int) -> ClusterView:
     return ClusterView(response, settings.astype(np.uint8))
 
 
-def _reweighted(view: ClusterView, letters: str, anchor: np.ndarray) -> SparseDual:
+def _reweighted(view: ClusterView, letters: str, anchor: np.ndarray, quick: bool) -> SparseDual:
     distance = (plain_basis(view.settings) != anchor).sum(axis=1)
     flips = is_flipped(view.settings).sum(axis=1)
     shots, price = _START_PER_LETTER**distance * _START_PER_FLIP**flips, _PRICE_OF_A_FLIP**flips
-    powers: tuple = (1,) * (
-        _ROUNDS_WITH_FLIPS if view.response.needs_flips else _ROUNDS
-    ) + _STARVING
-    if view.response.qubits > 3 and not view.response.needs_flips:
-        powers = _POWERS_OF_LARGE
-    for power in powers:
-        amplitudes = np.sqrt(view.powers(view.dual(letters, shots, exact=True)))
+    rounds = _ROUNDS_WITH_FLIPS if view.response.needs_flips else _ROUNDS
+    for power in _QUICK_POWERS if quick else (1,) * rounds + _STARVING:
+        amplitudes = np.sqrt(view.powers(view.dual(letters, shots, exact=True, quick=quick)))
         shots = np.maximum((amplitudes / price / max(amplitudes.max(), 1e-300)) ** power, 1e-9)
     for cutoff in (_LIGHT, _NEGLIGIBLE):
         needed = amplitudes >= cutoff * amplitudes.max()
-        dual = view.dual(letters, needed * (amplitudes + 1e-300), exact=True)
+        dual = view.dual(letters, needed * (amplitudes + 1e-300), exact=True, quick=quick)
         lacking = np.linalg.norm(view.operators(dual).sum(axis=0) - view.target(letters))
         kept = np.sqrt(view.powers(dual))
         if lacking < 1e-8 and kept.sum() < _PRICE_OF_DROPPING * amplitudes.sum():

@@ -38,9 +38,6 @@ from ..model_based import Loadings, ModelEstimation, squares, warn_of_lacking_se
 from .fits import Block, States, fit_state
 
 _ROUNDING = 1e-9
-# The noise's largest eigenvalue is about this share of its Frobenius norm. With half of it, GHZ
-# states' intervals cover too little; with twice, mixed states' are up to twice too wide.
-_NOISE_EDGE = 0.5
 # The value of each piece of a term.
 Reading = dict[Term, float]
 
@@ -193,7 +190,8 @@ class StateEstimation(ModelEstimation):
 def _purified(vector: np.ndarray, noise: float) -> np.ndarray:
     """A Pauli vector without the eigenvalues that this noise explains, but for the largest."""
     values, vectors = np.linalg.eigh(from_pauli(vector) / len(vector) ** 0.5)
-    values[:-1] *= values[:-1] > _NOISE_EDGE * noise
+    # Wigner's semicircle: a random matrix's eigenvalues reach 2 / √d of its Frobenius norm.
+    values[:-1] *= values[:-1] > min(2 / len(values) ** 0.5, 1) * noise
     return to_pauli((vectors * (values / values.sum())) @ vectors.conj().T)
 
 
