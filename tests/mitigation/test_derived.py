@@ -193,7 +193,8 @@ def test_the_likelihood_method_s_bars_hold_its_bias_on_a_ghz_state():
     plan = mitigator.plan(observables, 20_000)
     runs = (run_plan(THREE, ghz(range(3), 3), plan, seed=seed) for seed in range(5))
     scores = [(1 - f.values) / f.stds for f in (mitigator.estimate(d, observables) for d in runs)]
-    assert 0.4 < np.mean(scores) < np.max(scores) < 2
+    assert 0.5 < np.median(scores) < 1.1
+    assert np.mean(np.abs(scores) < 1.96) > 0.9
 
 
 @pytest.mark.parametrize("method", ["linear", "likelihood"])
