@@ -26,9 +26,9 @@ def dense_pass_seconds() -> float:
     frame, state = np.random.default_rng(0).random((1296, 256)), np.eye(256)
     times = []
     for _ in range(20):
-        start = time.perf_counter()
+        start = time.process_time()
         frame @ state @ frame.T
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return min(times)
 
 
@@ -37,7 +37,7 @@ def r_rho_r(model: ReadoutModel, data: PauliData, rival: np.ndarray) -> tuple[fl
 
     The model's clusters must be runs of consecutive qubits, in order.
     """
-    start, size = time.perf_counter(), len(rival)
+    start, size = time.process_time(), len(rival)
     povm = [reduce(np.kron, parts) for parts in itertools.product(*model.povms[::-1])]
     elements, counts = [], []
     for basis, seen in zip(data.bases, data.counts, strict=True):
@@ -54,7 +54,7 @@ def r_rho_r(model: ReadoutModel, data: PauliData, rival: np.ndarray) -> tuple[fl
         step = ((seen / probabilities) @ matrix).reshape(size, size)
         state = step @ state @ step
         state /= np.trace(state)
-    return time.perf_counter() - start, iteration
+    return time.process_time() - start, iteration
 
 
 def pair_coefficient(labels: list[str], bits: list[BitArray], first: int, second: int) -> float:
@@ -101,7 +101,7 @@ def mthree_energy_seconds(
     width = len(matrices)
     terms = [(z_counts, [q, q + 1]) for q in range(width - 1)]
     terms += [(x_counts, [q]) for q in range(width)]
-    start = time.perf_counter()
+    start = time.process_time()
     for counts, qubits in terms:
         mitigation.apply_correction(marginal_distribution(counts, qubits), qubits).expval()
-    return time.perf_counter() - start
+    return time.process_time() - start

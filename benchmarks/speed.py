@@ -1,6 +1,7 @@
-"""The time and peak memory of each stage, beside baselines, as a Markdown table.
+"""The CPU time and peak memory of each stage, beside baselines, as a Markdown table.
 
 Each case runs in a process of its own, whose peak memory includes its input and Python's imports.
+The time is that of all threads together, so give BLAS one: OPENBLAS_NUM_THREADS=1.
 
     python -m benchmarks.speed [--large] [CASE ...]
 """
@@ -26,9 +27,10 @@ from qiskit.quantum_info import SparsePauliOp, random_unitary
 
 from qiskit_cremst import Calibration, MitigatedEstimator, Mitigator, ReadoutModel, calibrate
 from qiskit_cremst.exceptions import CremstWarning
-from qiskit_cremst.simulation import BlockSampler, random_povm
+from qiskit_cremst.simulation import BlockSampler, flip_povm, random_povm
 
 from . import baselines
+from .hydrogen import hydrogen_chain
 
 # The clusters of the paper's 100-qubit device.
 SIZES = [1] * 27 + [2] * 9 + [3] * 9 + [4] * 7
@@ -53,12 +55,12 @@ def tilted(qubits: int) -> QuantumCircuit:
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """The median time, and the last result."""
+    """The median CPU time, and the last result."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = time.process_time()
         result = work()
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return float(np.median(times)), result
 
 
@@ -77,13 +79,13 @@ class Recorder(BaseSamplerV2):
         self.bits: list[Any] = []
 
     def run(self, pubs: Any, *, shots: int | None = None) -> Any:
-        start = time.perf_counter()
+        start = time.process_time()
         job = self.sampler.run(pubs)
         for (circuit, _, _), result in zip(pubs, job.result(), strict=True):
             if "preparation" in circuit.metadata:
                 self.labels.append(circuit.metadata["preparation"])
                 self.bits.append(result.join_data())
-        self.seconds += time.perf_counter() - start
+        self.seconds += time.process_time() - start
         return job
 
 
@@ -156,6 +158,18 @@ def save_calibration(model: ReadoutModel, path: Path) -> None:
     calibrate(BlockSampler(model, seed=0), model.qubits, shots=shots, progress=False).save(path)
 
 
+def own_times(
+    estimator: MitigatedEstimator, sampler: Recorder, pub: Any, calls: int
+) -> tuple[list[float], Any]:
+    """Each call's time without the sampler's, and the last result."""
+    times = []
+    for _ in range(calls):
+        sampler.seconds = 0
+        seconds, result = timed(lambda: estimator.run([pub]).result()[0])
+        times.append(seconds - sampler.seconds)
+    return times, result
+
+
 def estimator_call(qubits: int, shots: int, *, calibrated: bool = True, **options: Any) -> Result:
     model, calibration = device(qubits), None
     if calibrated:
@@ -170,11 +184,7 @@ def estimator_call(qubits: int, shots: int, *, calibrated: bool = True, **option
     estimator = MitigatedEstimator(
         sampler, calibration, default_shots=shots, progress=False, **options
     )
-    times = []
-    for _ in range(6):
-        sampler.seconds = 0
-        seconds, result = timed(lambda: estimator.run([pub]).result()[0])
-        times.append(seconds - sampler.seconds)
+    times, result = own_times(estimator, sampler, pub, 6)
     seconds = float(np.median(times[1:]))
     note = f"{result.metadata['circuits']} circuits; first call {times[0]:.2g} s"
     if qubits * shots <= 10**7:
@@ -184,6 +194,19 @@ def estimator_call(qubits: int, shots: int, *, calibrated: bool = True, **option
         slow = baselines.mthree_energy_seconds(model, counts["Z"], counts["X"])
         note += f"; {slow / seconds:.0f}× faster than mthree ({slow:.1f} s)"
     return seconds, note
+
+
+def molecule_call(atoms: int, terms: int, shots: int, *, pilot: bool = True) -> Result:
+    """A hydrogen chain's heaviest terms, on a product state near that of Hartree and Fock."""
+    hamiltonian, circuit = hydrogen_chain(atoms), tilted(2 * atoms)
+    circuit.x([qubit for qubit in range(2 * atoms) if qubit % atoms < atoms // 2])
+    pub = (circuit, hamiltonian[np.argsort(-np.abs(hamiltonian.coeffs), kind="stable")[:terms]])
+    clusters = [(qubit,) for qubit in range(2 * atoms)]
+    sampler = Recorder(ReadoutModel(clusters, [flip_povm(0.01, 0.03)] * len(clusters)))
+    estimator = MitigatedEstimator(sampler, default_shots=shots, pilot=pilot, progress=False)
+    times, result = own_times(estimator, sampler, pub, 4)
+    note = f"{result.metadata['circuits']:,} circuits; first call {times[0]:.2g} s"
+    return float(np.median(times[1:])), note
 
 
 def sampling(qubits: int, shots: int) -> Result:
@@ -208,6 +231,8 @@ USUAL: dict[str, Callable[[], Result]] = {
     "Estimator call, 100 qubits, 10⁵ shots": partial(estimator_call, 100, 10**5),
     "Estimator call, no calibration": partial(estimator_call, 100, 10**5, calibrated=False),
     "Estimator call, linear method": partial(estimator_call, 100, 10**5, method="linear"),
+    "Molecule, 1,086 terms, 10⁶ shots": partial(molecule_call, 8, 1086, 10**6),
+    "Molecule, no pilot": partial(molecule_call, 8, 1086, 10**6, pilot=False),
     "Block sampler, 100 qubits, 10⁷ shots": partial(sampling, 100, 10**7),
     "Import": importing,
 }
@@ -222,6 +247,9 @@ LARGE: dict[str, Callable[[], Result]] = {
     "Classical ZZ matrix, 1,000 qubits, 10⁵ shots": partial(correlators, 1000, 10**5, "Z"),
     "Estimator call, 100 qubits, 10⁶ shots": partial(estimator_call, 100, 10**6),
     "Estimator call, 1,000 qubits, 10⁵ shots": partial(estimator_call, 1000, 10**5),
+    "Molecule, 3,000 terms, 10⁶ shots": partial(molecule_call, 10, 3000, 10**6),
+    "Molecule, 10,000 terms, 10⁶ shots": partial(molecule_call, 12, 10_000, 10**6),
+    "Molecule, 1,086 terms, 10⁷ shots": partial(molecule_call, 8, 1086, 10**7),
     "Block sampler, 100 qubits, 10⁸ shots": partial(sampling, 100, 10**8),
     "Block sampler, 1,000 qubits, 10⁷ shots": partial(sampling, 1000, 10**7),
 }
