@@ -14,6 +14,7 @@ from .scores import PAULIS, Score, observables
 from .targets import Target
 
 PER_PAIR, POOLED = "default, per pair", "default, pooled"
+TRUE_DETECTOR = "default, pooled, with the true detector"
 
 
 def paper_scores(
@@ -42,12 +43,16 @@ def paper_scores(
     return {name: Score(found, exact, clusters) for name, found in values.items()}
 
 
-def default_scores(case: Case, seeds: Sequence[int]) -> dict[str, Score]:
-    """The same budgets with default options: one plan for each pair, and one plan for all."""
+def default_scores(case: Case, seeds: Sequence[int], *, floor: bool = False) -> dict[str, Score]:
+    """The same budgets with default options: one plan for each pair, and one plan for all.
+
+    The ``floor`` is the latter with no error in the calibration.
+    """
     pairs, width = case.scenario.pairs, case.scenario.num_qubits
     columns = list(range(len(pairs)))
     groups = [(PER_PAIR, [column]) for column in columns] + [(POOLED, columns)]
-    values = {name: _empty(case, seeds) for name in (PER_PAIR, POOLED)}
+    groups += [(TRUE_DETECTOR, columns)] if floor else []
+    values = {name: _empty(case, seeds) for name in dict(groups)}
     clusters = []
     for repetition, seed in enumerate(seeds):
         rng = np.random.default_rng(seed)
@@ -56,6 +61,8 @@ def default_scores(case: Case, seeds: Sequence[int]) -> dict[str, Score]:
         mitigator = Mitigator(calibration, progress=False)
         clusters.append(mitigator.model.clusters)
         for name, group in groups:
+            if name == TRUE_DETECTOR:
+                mitigator = Mitigator(case.model, progress=False)
             asked = [term for k in group for term in observables(pairs[k], width)]
             plan = mitigator.plan(asked, case.scenario.shots_per_pair * len(group))
             connected = connected_cluster(mitigator.model, [q for k in group for q in pairs[k]])

@@ -54,7 +54,7 @@ def coherent(settings: Settings) -> Iterator[Outcome]:
 
 def hundred(settings: Settings) -> Iterator[Outcome]:
     for name in ("measured_100", "measured_100_mixed"):
-        yield _both_modes(settings.case(name), settings)
+        yield _both_modes(settings.case(name), settings, floor=True)
 
 
 def structured(settings: Settings) -> Iterator[Outcome]:
@@ -74,9 +74,9 @@ def gaps(settings: Settings) -> Iterator[Outcome]:
     yield case, {f"{name}, the paper's hash family": score for name, score in theirs.items()}
 
 
-def _both_modes(case: Case, settings: Settings) -> Outcome:
+def _both_modes(case: Case, settings: Settings, *, floor: bool = False) -> Outcome:
     scores = paper_scores(case, list(MSE[case.name]), PaperMode(), settings.seeds)
-    return case, scores | default_scores(case, settings.seeds)
+    return case, scores | default_scores(case, settings.seeds, floor=floor)
 
 
 def _stopping(case: Case, seeds: Sequence[int]) -> dict[str, Score]:
