@@ -187,16 +187,14 @@ class SamplerCall(Task):
             assert taken is not None
             readings, codes = taken.of(point), taken.schedule.codes[taken.schedule.rows_of[point]]
             bits, frames = _untwirled(readings, codes, width + 1), len(codes)
-            if frames > 1:
-                # In this order, any part of the shots is a fair sample of the frames.
-                bits = bits[np.random.default_rng(0).permutation(len(bits))[: pub.shots]]
+            bits = bits[: pub.shots]
             jobs = np.bincount(readings.jobs, readings.table.shots)
             entries["jobs"].append([[job, int(jobs[job])] for job in np.flatnonzero(jobs).tolist()])
             columns.fill(number, bits)
             raw.fill(number, bits)
             if self._settings.correct_shots:
                 readout = measured.readout(measured.places(), number)
-                bits[:, readout.places], fit = restore(bits.take(readout.places, axis=1), readout)
+                bits[:, readout.places], fit = restore(bits[:, readout.places], readout)
                 fits.append(fit)
             corrected.fill(number, bits)
         entries["bits"] = columns.data().bits
@@ -212,12 +210,15 @@ class SamplerCall(Task):
 
 
 def _untwirled(readings: Readings, codes: np.ndarray, width: int) -> np.ndarray:
-    """``uint8[shot, column]``, with the frames' flips undone, and zeros for further columns."""
+    """``uint8[shot, column]``, with the frames' flips undone, and zeros for further columns.
+
+    They are shuffled, so that any part of them is a fair sample of the frames.
+    """
     table = with_width(readings.table, width)
     flips = np.zeros((len(codes), width), np.uint8)
     flips[:, : codes.shape[1]] = is_flipped(codes)
     masks = np.packbits(flips, axis=1, bitorder="little")[table.per_row(readings.rows)]
-    return shots_of(replace(table, packed=table.packed ^ masks.T))
+    return shots_of(replace(table, packed=table.packed ^ masks.T), shuffled=len(codes) > 1)
 
 
 def _references(taken: Round) -> dict[str, Any] | None:

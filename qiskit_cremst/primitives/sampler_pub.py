@@ -20,7 +20,7 @@ from ..execution.circuits.user_circuit import mid_circuit_clbits
 from ..limits import MAX_CLBITS
 from ..mitigation.distributions.channel import Channel
 from ..mitigation.distributions.columns import RAW, Column, Wiring
-from ..mitigation.distributions.distribution import bit_array
+from ..mitigation.distributions.distribution import bit_array, unpacked
 from ..mitigation.distributions.readout import Readout, exact_group
 from ..mitigation.distributions.references import References
 from ..mitigation.tiling import Tiling
@@ -108,7 +108,7 @@ class Measured:
         """``uint8[shot, column]`` of a parameter set, counted in C order."""
         packed = self._entries["bits"].array
         rows = packed.reshape(-1, *packed.shape[-2:])[number, :, ::-1]
-        return np.unpackbits(rows, axis=1, count=len(self._columns), bitorder="little")
+        return unpacked(np.pad(rows.T, [(0, 1), (0, 0)]), len(self._columns))
 
     def readout(self, places: Sequence[int], number: int = 0) -> Readout:
         """The detectors behind some columns, while a parameter set ran."""
@@ -135,10 +135,8 @@ def references_of(stored: dict[str, Any], chosen: Sequence[int]) -> References:
     """From the metadata, in which they go job by job: so many of each job's."""
     starts = np.cumsum([0, *stored["shots"]])
     rows = np.concatenate([np.arange(s, s + n) for s, n in zip(starts, chosen, strict=False)])
-    prepared, errors = (
-        np.unpackbits(bits.array[rows, ::-1], axis=1, count=bits.num_bits, bitorder="little")
-        for bits in (stored["prepared"], stored["errors"])
-    )
+    both = stored["prepared"], stored["errors"]
+    prepared, errors = (unpacked(bits.array[rows, ::-1].T, bits.num_bits) for bits in both)
     return References(stored["qubits"], prepared, errors, stored["couplings"])
 
 
@@ -166,7 +164,7 @@ class Registers:
         """From ``uint8[shot, column]``, whose last column is 0."""
         for name, places in self._places.items():
             if places:
-                self._packed[name][number] = bit_array(bits.take(places, axis=1)).array
+                self._packed[name][number] = bit_array(bits[:, places]).array
 
     def data(self) -> DataBin:
         arrays = {

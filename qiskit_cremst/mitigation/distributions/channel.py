@@ -103,27 +103,6 @@ class Group:
             bits[:, column] = outcomes >> place & 1
 
 
-@dataclass(frozen=True, eq=False)
-class Stack:
-    """Groups of one size, for work that would spend its time in a loop over them.
-
-    Attributes:
-        bits: ``uint8[outcome, bit]``.
-        columns: ``[group, bit]``.
-        cells: ``[group, outcome]``; see `Channel`.
-        matrices: ``A[group, outcome, true outcome]``.
-    """
-
-    bits: np.ndarray
-    columns: np.ndarray
-    cells: np.ndarray
-    matrices: np.ndarray
-
-    def outcomes(self, strings: np.ndarray) -> np.ndarray:
-        """``[row, group]``."""
-        return strings[:, self.columns] @ 2 ** np.arange(self.bits.shape[1])
-
-
 @dataclass(frozen=True)
 class CutLink:
     """Crosstalk between two columns that the groups leave out.
@@ -149,8 +128,7 @@ class CutLink:
 class Channel:
     r"""The chance of reading the string y when x is true, :math:`A(y|x) = \prod_c A_c(y_c|x_c)`.
 
-    Every column belongs to one group c. The outcomes of all groups, one group after the other,
-    are the channel's *cells*.
+    Every column belongs to one group c.
 
     Attributes:
         groups: They share out the columns.
@@ -183,9 +161,9 @@ class Channel:
         return sum(len(group.columns) for group in self.groups)
 
     @cached_property
-    def starts(self) -> np.ndarray:
-        """Each group's first cell, and the number of cells."""
-        return np.cumsum([0, *(len(group.matrix) for group in self.groups)])
+    def sizes(self) -> list[int]:
+        """Each group's number of outcomes."""
+        return [len(group.matrix) for group in self.groups]
 
     @cached_property
     def group_of(self) -> np.ndarray:
@@ -207,21 +185,6 @@ class Channel:
         """How many errors fewer a string can have, if all crosstalk that is cut spares it."""
         return float(self.shifts.sum() / 2)
 
-    @cached_property
-    def by_size(self) -> list[Stack]:
-        """The groups of each size."""
-        sizes = np.diff(self.starts)
-        chosen = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
-        return [
-            Stack(
-                self.groups[indices[0]].bits,
-                np.array([self.groups[index].columns for index in indices]),
-                self.starts[indices, None] + np.arange(sizes[indices[0]]),
-                np.array([self.groups[index].matrix for index in indices]),
-            )
-            for indices in chosen
-        ]
-
     def groups_of(self, columns: Collection[int]) -> list[Group]:
         """As much of the groups as a function of these columns needs."""
         return [self.groups[k].part(columns) for k in np.unique(self.group_of[list(columns)])]
@@ -237,13 +200,9 @@ class Channel:
                 found += np.compress(lightest.any(axis=0), group.columns).tolist()
         return tuple(found)
 
-    def one_hot(self, bits: np.ndarray) -> np.ndarray:
-        """``float32[row, cell]``: 1 at each group's outcome."""
-        hot = np.empty((self.starts[-1], len(bits)), np.float32)
-        for group, start in zip(self.groups, self.starts, strict=False):
-            size = len(group.matrix)
-            hot[start : start + size] = group.outcomes(bits) == np.arange(size)[:, None]
-        return hot.T
+    def outcomes(self, bits: np.ndarray) -> np.ndarray:
+        """``uint8[group, row]``."""
+        return np.array([group.outcomes(bits) for group in self.groups])
 
     def unbiased_bits(self, bits: np.ndarray) -> np.ndarray:
         """``float32[row, column]``: ``Σ_x x_i A⁻¹[x, y]``, whose mean is the true bit ``x_i``."""

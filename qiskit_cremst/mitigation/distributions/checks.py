@@ -11,8 +11,8 @@ from .unbiased.statistic import Statistic
 
 # Chance passes this about once in 300 registers of 150 bits.
 _UNPHYSICAL_SIGMAS = 5
-# Each string costs a pass over the shots. More shots than these would be checked to under 0.2%.
-_CHECKED_STRINGS, MOST_CHECKED_SHOTS = 2, 2**18
+# Each string costs a pass over the shots. More shots than these would be checked to under 0.3%.
+_CHECKED_STRINGS, MOST_CHECKED_SHOTS = 2, 2**17
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from ...arguments import Seed, check_count
 from ...calibration.result import Calibration
 from ...core.shots import ShotTable
 from ...exceptions import BlindDirectionWarning, DistributionWarning, Message, Remedy, warn
-from ...formats.counts.bits import pack_bits, shot_table
+from ...formats.counts.bits import shot_table
 from ...limits import MAX_RESTORED_BITS, MAX_RESTORED_SHOTS
 from ...model import ReadoutModel
 from ..bit_order import stated_width
@@ -243,18 +243,30 @@ def check_size(shots: int, width: int) -> None:
         )
 
 
-def shots_of(table: ShotTable) -> np.ndarray:
+def shots_of(table: ShotTable, *, shuffled: bool = False) -> np.ndarray:
     """``uint8[shot, column]``. Counts have no order, so theirs is a fixed random one."""
-    bits = table.bits(0, table.packed.shape[1])
-    if table.weights is None:
-        return bits
-    order = np.lexsort(table.packed)
-    return bits[np.random.default_rng(0).permutation(np.repeat(order, table.weights[order]))]
+    packed, rng = table.packed, np.random.default_rng(0)
+    if table.weights is not None:
+        order = np.lexsort(packed)
+        packed = packed.take(rng.permutation(np.repeat(order, table.weights[order])), axis=1)
+    elif shuffled:
+        packed = packed.take(rng.permutation(packed.shape[1]), axis=1)
+    return unpacked(packed, table.width)
+
+
+def unpacked(packed: np.ndarray, width: int) -> np.ndarray:
+    """``uint8[shot, column]`` from ``[byte, shot]``. Each column's bits lie together in memory."""
+    bits = np.ascontiguousarray(packed)[:, None] >> np.arange(8, dtype=np.uint8)[:, None] & 1
+    return bits.reshape(-1, packed.shape[1])[:width].T
 
 
 def bit_array(bits: np.ndarray) -> BitArray:
     """From ``uint8[shot, bit]``."""
-    return BitArray(pack_bits(bits[:, ::-1]), bits.shape[1])
+    packed = np.zeros((-(-bits.shape[1] // 8), len(bits)), np.uint8)
+    for place in range(8):
+        part = bits.T[place::8]
+        packed[: len(part)] |= part * np.uint8(1 << place)
+    return BitArray(np.ascontiguousarray(packed[::-1].T), bits.shape[1])
 
 
 def _bits_in_counts(counts: Any, circuit: QuantumCircuit) -> Sequence[int]:

@@ -3,6 +3,7 @@
 import zlib
 
 import numpy as np
+from scipy.sparse import csr_array
 
 
 def seeded_by(raw: np.ndarray) -> np.random.Generator:
@@ -10,23 +11,27 @@ def seeded_by(raw: np.ndarray) -> np.random.Generator:
     return np.random.default_rng(zlib.crc32(np.asfortranarray(raw).T.data))
 
 
-def draw_evenly(chances: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def draw_evenly(
+    chances: np.ndarray | csr_array, rows: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """For each shot, a choice with the odds ``chances[rows[shot]]``.
 
     The shots of one row take evenly spaced quantiles in a random order (systematic sampling). So
     each choice is made as often as expected, to within one shot, and drawing adds almost no noise.
     """
-    order = rng.permutation(len(rows))
-    order = order[np.argsort(rows[order].astype(np.min_scalar_type(len(chances))), kind="stable")]
-    sizes = np.bincount(rows, minlength=len(chances))
-    cumulative = np.cumsum(chances, axis=1, dtype=float)
-    cumulative /= np.maximum(cumulative[:, -1:], np.finfo(float).tiny)
-    ends = np.floor(cumulative * sizes[:, None] + rng.random((len(chances), 1))).astype(np.intp)
-    ends[:, -1] = sizes
-    choices = np.empty(len(rows), np.intp)
-    choices[order] = np.repeat(
-        np.tile(np.arange(chances.shape[1]), len(chances)), np.diff(ends, prepend=0).ravel()
+    chances, order = csr_array(chances), rng.permutation(len(rows))
+    count, starts = len(chances.indptr) - 1, chances.indptr
+    order = order[np.argsort(rows[order].astype(np.min_scalar_type(count)), kind="stable")]
+    sizes, owners = np.bincount(rows, minlength=count), np.repeat(np.arange(count), np.diff(starts))
+    # Each choice ends at this place among the sorted shots, up to its row's random offset.
+    expected = (
+        chances.data * (sizes / np.bincount(owners, chances.data, count).clip(1e-290))[owners]
     )
+    ends = np.floor(expected.cumsum() + rng.random(count)[owners]).astype(np.intp)
+    ends = ends.clip((last := sizes.cumsum())[owners] - sizes[owners], last[owners])
+    ends[starts[1:][sizes > 0] - 1] = last[sizes > 0]
+    choices = np.empty(len(rows), np.intp)
+    choices[order] = np.repeat(chances.indices, np.diff(ends, prepend=0))
     return choices
 
 

@@ -16,6 +16,8 @@ that cancel are left out, since they would only add noise to correlations that t
 With the whole rest of the string as the context, it is the exact inverse.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ...core.pauli import digits, kron_rows
@@ -31,14 +33,14 @@ _MOST_BINS, _MOST_CONTEXTS = 16, 256
 _LEAST_REPEATS = 0.05
 # Chance passes this in under one of a hundred sets of a million Z strings.
 _PARITY_SIGMAS = 6
-_UNFOLDING_STEPS, _SCALING_STEPS, _FOLDS = 200, 20, 5
+_UNFOLDING_STEPS, _SCALING_STEPS, _FOLDS, _BATCH = 200, 20, 5, 8
 # Parts of this size take 400 MB, and have shots enough for the finest contexts.
 _MOST_BITS_AT_ONCE = 2**26
 
 
 def inverted(raw: np.ndarray, channel: Channel, rng: np.random.Generator) -> np.ndarray:
     """The shots ``uint8[shot, column]`` of few bits, corrected."""
-    sizes = np.diff(channel.starts).tolist()
+    sizes = channel.sizes
     matrices = [group.matrix + 1e-12 for group in channel.groups]
     strings = np.ravel_multi_index([group.outcomes(raw) for group in channel.groups], sizes)
     seen = np.bincount(strings, minlength=2**channel.width).astype(float)
@@ -72,17 +74,10 @@ def transported(raw: np.ndarray, channel: Channel, rng: np.random.Generator) -> 
 def _transported_part(raw: np.ndarray, channel: Channel, rng: np.random.Generator) -> np.ndarray:
     bits = np.array(raw, order="F")
     centred = bits - bits.mean(axis=0).astype(np.float32)
-    folds = np.array_split(centred, _FOLDS)
-    precisions = _precisions(folds)
-    keys, of_column = string_keys(bits), column_keys(channel.width)
-    repeats = len(np.unique(keys)) < (1 - _LEAST_REPEATS) * len(keys)
-    parities = _parities(bits)
-    for group in channel.groups:
+    keys, of_column, parities = string_keys(bits), column_keys(channel.width), _parities(bits)
+    repeats = np.count_nonzero(np.diff(np.sort(keys))) < (1 - _LEAST_REPEATS) * len(keys)
+    for group, predictions in _predictions(centred, bits, channel):
         columns, before = list(group.columns), group.outcomes(bits)
-        rows = precisions[:, columns]
-        slopes = -np.linalg.solve(rows[:, :, columns], rows).astype(np.float32)
-        slopes[:, :, columns] = 0
-        predictions = np.hstack([s @ fold.T for s, fold in zip(slopes, folds, strict=True)])
         of_outcome = np.bitwise_xor.reduce(group.bits * of_column[columns], axis=1)
         if repeats:
             keys ^= of_outcome[before]
@@ -93,12 +88,51 @@ def _transported_part(raw: np.ndarray, channel: Channel, rng: np.random.Generato
         after = _moved(group, before, contexts, rng)
         if repeats:
             keys ^= of_outcome[after]
-        changed = np.flatnonzero(after != before)
-        centred[changed[:, None], columns] += (
-            group.bits[after[changed]].astype(np.float32) - group.bits[before[changed]]
-        )
         group.write(bits, after)
     return bits
+
+
+def _predictions(
+    centred: np.ndarray, bits: np.ndarray, channel: Channel
+) -> Iterator[tuple[Group, np.ndarray]]:
+    """Each group, with the regression ``[bit, shot]`` of its bits on the others as they then are.
+
+    A regression that had seen a shot would put the shot's own errors into its context, where they
+    would pass for correlations, so each fold has that of the other folds. The ridge is that of a
+    prior in which the other bits together explain about all the variance.
+    """
+    folds, means = np.array_split(centred, _FOLDS), bits[0] - centred[0]
+    scatters = np.array([fold.T @ fold for fold in folds], float)
+    total = scatters.sum(axis=0)
+    ridge = len(total) * total.diagonal() / len(bits) + 1
+    precisions, slopes = (
+        np.linalg.inv(total - scatters + np.diag(ridge)),
+        np.zeros_like(scatters, "f4"),
+    )
+    for columns in (list(group.columns) for group in channel.groups):
+        rows = precisions[:, columns]
+        slopes[:, columns] = np.eye(len(total))[columns] - np.linalg.solve(
+            rows[:, :, columns], rows
+        )
+    # One pass over all bits serves a batch of groups, and a short one over the batch each group.
+    for start in range(0, len(channel.groups), _BATCH):
+        batch = channel.groups[start : start + _BATCH]
+        own = [column for group in batch for column in group.columns]
+        outside = slopes[:, own] * ~np.isin(np.arange(len(total)), own)
+        fixed, near = np.hstack([*map(_times, outside, folds)]), centred[:, own]
+        for group in batch:
+            held, inside = [*map(own.index, group.columns)], slopes[:, group.columns][..., own]
+            yield (
+                group,
+                fixed[held] + np.hstack([*map(_times, inside, np.array_split(near, _FOLDS))]),
+            )
+            near[:, held] = centred[:, group.columns] = (
+                bits[:, group.columns] - means[group.columns,]
+            )
+
+
+def _times(slopes: np.ndarray, fold: np.ndarray) -> np.ndarray:
+    return slopes @ fold.T
 
 
 def _parities(bits: np.ndarray) -> np.ndarray:
@@ -127,19 +161,6 @@ def _with_parity(
     products = np.prod([h - (np.bincount(contexts, h) / sizes)[contexts] for h in halves], axis=0)
     is_telling = abs(products.sum()) > _PARITY_SIGMAS * np.linalg.norm(products)
     return 2 * contexts + halves[1] if is_telling else contexts
-
-
-def _precisions(folds: list[np.ndarray]) -> np.ndarray:
-    """For each fold of centred shots, the inverse scatter matrix of all other folds.
-
-    Each bit's regression on the other bits follows from it. A regression that had seen a shot would
-    put the shot's own errors into its context, where they would pass for correlations. The ridge is
-    that of a prior in which the other bits together explain about all the variance.
-    """
-    scatters = np.array([fold.T @ fold for fold in folds], float)
-    total = scatters.sum(axis=0)
-    ridge = len(total) * total.diagonal() / sum(map(len, folds)) + 1
-    return np.linalg.inv(total - scatters + np.diag(ridge))
 
 
 def _from_equal_strings(residuals: np.ndarray, keys: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from .channel import Channel, row_blocks, twirled_errors
 from .checks import MOST_CHECKED_SHOTS, Marginals, commonest, misfits, moments, parity
 from .draws import column_keys, seeded_by, string_keys
 from .marginals import inverted, transported
-from .peaks.mixture import Mixture, Sample
+from .peaks.mixture import Sample
 from .peaks.noise_fit import NOISE_SIGMAS, excess_of, likely_noise
 from .peaks.search import find_peaks
 from .readout import Readout
@@ -21,7 +21,7 @@ from .report import TOLERATED_MISFIT, Fit, FitReport
 _SHOTS_PER_OUTCOME = 16
 _ALWAYS_INVERTED_BITS = 6
 # The peaks are fitted to at most this many shots, and to one-hot outcomes of at most 160 MB.
-_MOST_FITTED_SHOTS, _MOST_FITTED_CELLS = 30_000, 40_000_000
+_MOST_FITTED_SHOTS, _MOST_FITTED_CELLS = 20_000, 40_000_000
 # `transported` aims at the marginals, so it meets them a little better even if they are biased.
 _CLEARLY_BETTER = 1.5
 # Errors that bias a parity by less than this much of its shot noise need no warning.
@@ -52,7 +52,9 @@ def restore(raw: np.ndarray, readout: Readout) -> tuple[np.ndarray, Fit]:
     """The corrected shots ``uint8[shot, column]``, each in its place, and the report."""
     raw, channel = np.asfortranarray(raw), readout.channel
     rng = seeded_by(raw)
-    marginals = Marginals.of(raw, channel)
+    checked = slice(None, None, -(-len(raw) // MOST_CHECKED_SHOTS))
+    seen = np.asfortranarray(raw[checked])
+    marginals = Marginals.of(seen, channel)
     few = max(_ALWAYS_INVERTED_BITS, np.log2(len(raw) / _SHOTS_PER_OUTCOME))
     if channel.errors_per_shot < 1e-9:
         found = _Attempt("raw", raw, 0.0)
@@ -60,22 +62,28 @@ def restore(raw: np.ndarray, readout: Readout) -> tuple[np.ndarray, Fit]:
         found = _Attempt("inverse", inverted(raw, channel, rng), 0.0)
     else:
         found = _from_peaks(raw, channel, rng) or _from_marginals(raw, channel, rng)
-    means = moments(found.bits)
-    deviations, raw_deviations = (marginals.deviations(v) for v in (means, moments(raw)))
+    means = moments(found.bits[checked])
+    deviations, raw_deviations = (marginals.deviations(v) for v in (means, moments(seen)))
     if found.peaks and _is_doubtful(found, deviations):
         rival = _from_marginals(raw, channel, rng)
-        rivals = marginals.deviations(rival_means := moments(rival.bits))
+        rivals = marginals.deviations(rival_means := moments(rival.bits[checked]))
         is_closer = _CLEARLY_BETTER * rivals.max() < deviations.max()
-        before, after = misfits(commonest(found.bits, 1), raw, channel, found.bits, rival.bits)
+        before, after = misfits(
+            commonest(found.bits[checked], 1),
+            seen,
+            channel,
+            found.bits[checked],
+            rival.bits[checked],
+        )
         if is_closer and after <= before + TOLERATED_MISFIT:
             found, deviations, means = rival, rivals, rival_means
     if found.method != "raw" and (not found.peaks or found.blur or found.broad_share > _FAINT):
         _sharpen(found.bits, raw, means, marginals, channel, rng)
-        deviations = marginals.deviations(moments(found.bits))
+        deviations = marginals.deviations(moments(found.bits[checked]))
     if _rms(deviations) > max(TOLERATED_MISFIT, _rms(raw_deviations)):
         found, deviations = _Attempt("raw", raw, 1.0), raw_deviations
-    checked, result = (np.asfortranarray(v[:MOST_CHECKED_SHOTS]) for v in (raw, found.bits))
-    wide = [misfits(s, checked, channel, result) for s in (parity(channel), commonest(result))]
+    result = np.asfortranarray(found.bits[checked])
+    wide = [misfits(s, seen, channel, result) for s in (parity(channel), commonest(result))]
     counts = np.unique(string_keys(found.bits), return_counts=True)[1]
     rare = counts[counts < _LEAST_COUNT].sum() / len(raw)
     # A tail of rare strings is restored from the common ones near it, except by the inverse.
@@ -130,20 +138,22 @@ def _sharpen(
     for group in channel.groups:
         rates[list(group.columns)] = twirled_errors(group.matrix) @ group.bits
     keys = string_keys(bits)
-    strings, counts = np.unique(keys, return_counts=True)
+    strings, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
     both, moves = (slopes + slopes.T).astype(np.float32), []
-    for rows in row_blocks(len(bits) * (lacking > 1), width):
-        signs = 1 - 2 * bits[rows].astype(np.float32)
+    rare = np.flatnonzero(counts[inverse] < counts.max() / 2 * (lacking > 1))
+    for rows in (rare[block] for block in row_blocks(len(rare), 8 * width)):
+        signs = 1 - 2 * (held := bits[rows]).astype(np.float32)
         gains = -2 * signs * (signs @ both[:-1, :-1] + both[-1, :-1])
-        shots, columns = np.nonzero((gains > _LEAST_GAIN) & (bits[rows] == raw[rows]) & (rates > 0))
-        moves.append((shots + rows.start, columns, gains[shots, columns]))
+        shots, columns = np.nonzero(gains > _LEAST_GAIN)
+        is_read = (held[shots, columns] == raw[rows[shots], columns]) & (rates[columns] > 0)
+        moves.append((rows[shots][is_read], columns[is_read], gains[shots, columns][is_read]))
     if not moves:
         return
     shots, columns, gains = map(np.concatenate, zip(*moves, strict=True))
-    ends = keys[shots], keys[shots] ^ column_keys(width)[columns]
-    own, other = (np.searchsorted(strings, end).clip(max=len(strings) - 1) for end in ends)
+    flipped = keys[shots] ^ column_keys(width)[columns]
+    other = np.searchsorted(strings, flipped).clip(max=len(strings) - 1)
     # The odds of a readout error: only a commoner string can have been the source.
-    odds = rates[columns] * counts[other] * (strings[other] == ends[1]) / counts[own]
+    odds = rates[columns] * counts[other] * (strings[other] == flipped) / counts[inverse[shots]]
     order = np.flatnonzero(odds > rates[columns])
     order = order[np.argsort(rng.exponential(1 / odds[order]))]
     order = order[np.sort(np.unique(shots[order], return_index=True)[1])]
@@ -167,26 +177,15 @@ def _from_marginals(raw: np.ndarray, channel: Channel, rng: np.random.Generator)
 
 
 def _from_peaks(raw: np.ndarray, channel: Channel, rng: np.random.Generator) -> _Attempt | None:
-    fitted = min(_MOST_FITTED_SHOTS, _MOST_FITTED_CELLS // channel.starts[-1])
-    order = rng.permutation(len(raw))
-    shuffled = raw[order]
-    mixture = find_peaks(Sample.of(shuffled[:fitted], channel), rng)
+    most = min(_MOST_FITTED_SHOTS, _MOST_FITTED_CELLS // sum(channel.sizes), len(raw))
+    fitted = rng.choice(len(raw), most, replace=False)
+    mixture = find_peaks(Sample.of(raw.T.take(fitted, axis=1).T, channel), rng)
     if mixture is None:
         return None
-    components = np.empty(len(raw), np.intp)
-    components[order] = mixture.components(shuffled[fitted:], rng)
-    return _drawn(raw, mixture, components, rng)
-
-
-def _drawn(
-    raw: np.ndarray, mixture: Mixture, components: np.ndarray, rng: np.random.Generator
-) -> _Attempt:
-    channel = mixture.sample.channel
-    bits, broad = np.empty_like(raw), components == len(mixture.centres)
-    excess = excess_of(mixture)
+    components, excess = mixture.components(raw, fitted, rng), excess_of(mixture)
     noise = mixture.noise if mixture.noise.rates.any() else likely_noise(excess, channel)
-    bits[~broad] = noise.draw(raw[~broad], mixture.centres[components[~broad]], rng)
-    if broad.any():
+    bits = noise.draw(raw, mixture.centres, components.clip(max=len(mixture.centres) - 1), rng)
+    if (broad := components == len(mixture.centres)).any():
         bits[broad] = transported(raw[broad], channel, rng)
     blur = excess.mean if mixture.noise.rates.any() else 0.0
     margin = max(excess.mean - blur, 0) + NOISE_SIGMAS * excess.std + channel.cut_flips

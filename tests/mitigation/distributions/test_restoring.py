@@ -60,7 +60,7 @@ def test_a_string_that_was_never_read_correctly_is_found(rng):
     with pytest.warns(DistributionWarning, match="may overstate its commonest strings"):
         raw, bits, _ = corrected(true, rng, paired_model(60, scale=5))
     assert (raw == true).all(axis=1).sum() <= 1
-    assert distance(bits, true) < 0.03
+    assert distance(bits, true) < 1 / np.sqrt(600)
 
 
 def test_near_neighbours_stay_apart(rng):

@@ -11,10 +11,12 @@ competes with the peaks for shots, so it need not be free of readout errors.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..channel import Channel, row_blocks
 from ..draws import draw_evenly, string_keys
@@ -23,6 +25,10 @@ from ..draws import draw_evenly, string_keys
 _LEAST_CHANCE = 1e-9
 # Likelihood ratios stop here, where float32 products would turn slow and subnormal.
 _LEAST_EXPONENT = -50
+# Smaller memberships are left out. Those of a hundred peaks then move a shot's flips by under 0.01.
+_LEAST_MEMBERSHIP = 1e-4
+# Weights have converged once none moves by this many shots in a step.
+_SETTLED_SHOTS = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,12 +119,20 @@ class Sample:
         return np.bincount(self.rows).astype(np.float32)
 
     @cached_property
+    def outcomes(self) -> np.ndarray:
+        return self.channel.outcomes(self.bits)
+
+    @cached_property
     def one_hot(self) -> np.ndarray:
-        return self.channel.one_hot(self.bits)
+        """``float32[row, cell]``, where the cells are the outcomes of one group after the other."""
+        starts = np.cumsum([0, *self.channel.sizes])
+        hot = np.zeros((len(self.bits), starts[-1]), np.float32)
+        np.put_along_axis(hot, self.outcomes.T + starts[:-1], 1, axis=1)
+        return hot
 
     @cached_property
     def unbiased(self) -> np.ndarray:
-        return self.channel.unbiased_bits(self.bits)
+        return np.ascontiguousarray(self.channel.unbiased_bits(self.bits))
 
     def background_logs(self, memberships: np.ndarray) -> np.ndarray:
         """``log q`` of each row, under a tree that is fitted to the other half.
@@ -155,64 +169,69 @@ class GateNoise:
 
     @cached_property
     def flips(self) -> list[np.ndarray]:
-        """``B[group, true outcome, the centre's outcome]`` of each of the channel's stacks."""
-        found = []
-        for stack in self.channel.by_size:
-            rates = np.minimum(self.rates[stack.bits, stack.columns[:, None]] / self.share, 0.5)
-            is_kept = stack.bits[:, None] == stack.bits
-            found.append(np.where(is_kept, 1 - rates[:, None], rates[:, None]).prod(axis=3))
+        """``B[true outcome, the centre's outcome]`` of each group."""
+        found, within = [], np.minimum(self.rates / self.share, 0.5)
+        for group in self.channel.groups:
+            rates = within[group.bits, group.columns]
+            found.append(np.where(group.bits[:, None] == group.bits, 1 - rates, rates).prod(axis=2))
         return found
 
     @cached_property
-    def sharp_logs(self) -> list[np.ndarray]:
-        """``log A`` of each stack."""
-        return [_log(stack.matrices) for stack in self.channel.by_size]
-
-    @cached_property
     def noisy_logs(self) -> list[np.ndarray]:
-        """``log AB`` of each stack."""
-        stacks = zip(self.channel.by_size, self.flips, strict=True)
-        return [_log(stack.matrices @ flips) for stack, flips in stacks]
+        """``log AB`` of each group."""
+        return [_log(g.matrix @ b) for g, b in zip(self.channel.groups, self.flips, strict=True)]
 
-    def log_likelihoods(self, one_hot: np.ndarray, centres: np.ndarray) -> np.ndarray:
-        """``float32[peak, row]``."""
-        noisy = self._table(self.noisy_logs, centres) @ one_hot.T
+    def likelihoods_of(self, centres: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """From ``outcomes[group, row]`` to these peaks' log-likelihoods ``float32[peak, row]``."""
+        own = self.channel.outcomes(centres)
+        noisy = _summed_logs(self.noisy_logs, own)
         if self.share == 1:
             return noisy
-        sharp = self._table(self.sharp_logs, centres) @ one_hot.T
-        # Not np.logaddexp, which takes several times as long as all the rest.
-        sharp -= noisy
-        ratios = np.exp(sharp.clip(_LEAST_EXPONENT, -_LEAST_EXPONENT, out=sharp), out=sharp)
-        ratios *= np.float32(1 - self.share)
-        ratios += np.float32(self.share)
-        noisy += np.log(ratios, out=ratios)
-        return noisy
+        groups = zip(self.channel.groups, self.noisy_logs, strict=True)
+        excess = _summed_logs([_log(group.matrix) - logs for group, logs in groups], own)
 
-    def draw(self, raw: np.ndarray, centres: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A true string from the posterior of each shot, given its centre."""
-        if not self.rates.any():
-            return centres
-        true, log_odds = np.empty_like(centres), np.zeros(len(raw))
-        for stack, flips in zip(self.channel.by_size, self.flips, strict=True):
-            for columns, noise in zip(stack.columns, flips, strict=True):
-                group = self.channel.groups[self.channel.group_of[columns[0]]]
-                pairs = group.outcomes(raw).astype(np.intp) * len(noise) + group.outcomes(centres)
-                log_odds += (_log(group.matrix @ noise) - _log(group.matrix)).ravel()[pairs]
-                present = np.bincount(pairs) > 0
-                read, centre = np.divmod(np.flatnonzero(present), len(noise))
-                chances = (group.matrix[read] + _LEAST_CHANCE) * noise.T[centre]
-                group.write(true, draw_evenly(chances, (np.cumsum(present) - 1)[pairs], rng))
-        odds = self.share * np.exp(log_odds.clip(None, -_LEAST_EXPONENT))
-        is_sharp = rng.random(len(raw)) * (odds + 1 - self.share) > odds
-        true[is_sharp] = centres[is_sharp]
+        def mixed(outcomes: np.ndarray) -> np.ndarray:
+            # Not np.logaddexp, which takes several times as long as all the rest.
+            logs = excess(outcomes)
+            np.exp(logs.clip(_LEAST_EXPONENT, -_LEAST_EXPONENT, out=logs), out=logs)
+            logs *= np.float32(1 - self.share)
+            logs += np.float32(self.share)
+            return np.add(np.log(logs, out=logs), noisy(outcomes), out=logs)
+
+        return mixed
+
+    def draw(
+        self, raw: np.ndarray, centres: np.ndarray, peaks: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A true string from the posterior of each shot, given its peak."""
+        true, changes = centres.T.take(peaks, axis=1).T, []
+        log_odds, of_centres = np.zeros(len(raw)), np.zeros(len(centres))
+        for group, flips, logs in zip(
+            self.channel.groups, self.flips, self.noisy_logs, strict=True
+        ):
+            read, centre = group.outcomes(raw), group.outcomes(true)
+            # A group that is read as its centre has it is seldom anything else, so few are drawn.
+            kept = (group.matrix.diagonal() + _LEAST_CHANCE) * flips.diagonal()
+            rate = np.clip(1 - np.min(kept / np.exp(logs.diagonal())), 0, 1) * 0.99 + 0.01
+            is_drawn = read != centre
+            is_drawn[rng.choice(len(raw), rng.binomial(len(raw), rate), replace=False)] = True
+            rows, odds = np.flatnonzero(is_drawn), logs - _log(group.matrix)
+            read, centre = read[rows], centre[rows]
+            of_centres += odds.diagonal()[group.outcomes(centres)]
+            log_odds[rows] += odds[read, centre] - odds[centre, centre]
+            pairs = read.astype(np.intp) * len(flips) + centre
+            present = np.bincount(pairs) > 0
+            ys, cs = np.divmod(np.flatnonzero(present), len(flips))
+            chances = (group.matrix[ys] + _LEAST_CHANCE) * flips.T[cs]
+            chances /= (chances.sum(axis=1) * np.where(ys == cs, rate, 1))[:, None]
+            chances[np.arange(len(cs)), cs] += 1 - chances.sum(axis=1)
+            drawn = draw_evenly(chances.clip(0), (np.cumsum(present) - 1)[pairs], rng)
+            changes.append((group, rows[drawn != centre], drawn[drawn != centre]))
+        odds = self.share * np.exp((log_odds + of_centres[peaks]).clip(None, -_LEAST_EXPONENT))
+        is_noisy = rng.random(len(raw)) * (odds + 1 - self.share) <= odds
+        for group, rows, drawn in changes:
+            true[rows[is_noisy[rows], None], group.columns] = group.bits[drawn[is_noisy[rows]]]
         return true
-
-    def _table(self, logs: list[np.ndarray], centres: np.ndarray) -> np.ndarray:
-        """``[peak, cell]``: the log-likelihood of each group's outcome."""
-        table = np.empty((len(centres), self.channel.starts[-1]), np.float32)
-        for stack, log in zip(self.channel.by_size, logs, strict=True):
-            table[:, stack.cells] = log[np.arange(len(log)), :, stack.outcomes(centres)]
-        return table
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,93 +241,169 @@ class Mixture:
     Attributes:
         centres: ``uint8[peak, column]``.
         weights: ``float32[component]``.
-        logs: ``float32[component, row]``, the log-likelihoods.
+        ratios: ``float32[component, row]``, the likelihoods over ``exp(top[row])``.
     """
 
     sample: Sample
     noise: GateNoise
     centres: np.ndarray
     weights: np.ndarray
-    logs: np.ndarray
+    ratios: np.ndarray
+    top: np.ndarray
+
+    @classmethod
+    def smooth(cls, sample: Sample) -> Mixture:
+        """The background alone."""
+        ones, noise = np.ones((1, len(sample.bits)), np.float32), GateNoise.none(sample.channel)
+        return cls(
+            sample, noise, sample.bits[:0], ones[0, :1], ones, sample.background_logs(ones[0])
+        )
 
     @cached_property
-    def _scaled(self) -> tuple[np.ndarray, np.ndarray]:
-        top = self.logs.max(axis=0)
-        ratios = self.logs - top
-        return np.exp(np.maximum(ratios, _LEAST_EXPONENT, out=ratios), out=ratios), top
+    def _totals(self) -> np.ndarray:
+        return self.weights @ self.ratios
 
     @cached_property
     def row_logs(self) -> np.ndarray:
         """``log P(y)`` of each row."""
-        ratios, top = self._scaled
-        return np.log(self.weights @ ratios) + top
+        return np.log(self._totals) + self.top
 
     @cached_property
     def log_likelihood(self) -> float:
         return float(self.row_logs.astype(float) @ self.sample.counts)
 
     @cached_property
-    def memberships(self) -> np.ndarray:
+    def background(self) -> np.ndarray:
+        """``[row]``: the chance that a row comes from the background."""
+        return self.weights[-1] * self.ratios[-1] / self._totals
+
+    @cached_property
+    def memberships(self) -> csr_array:
         """``[component, row]``: the chance that a row comes from a component."""
-        memberships = self._scaled[0] * self.weights[:, None]
-        memberships /= memberships.sum(axis=0)
-        return memberships
+        least = np.float32(_LEAST_MEMBERSHIP) * self._totals
+        pairs = zip(self.weights, self.ratios, strict=True)
+        held = [np.flatnonzero(weight * ratios > least) for weight, ratios in pairs]
+        rows, sizes = np.concatenate(held), [*map(len, held)]
+        owners = np.repeat(np.arange(len(held)), sizes)
+        chances = self.weights[owners] * self.ratios[owners, rows] / self._totals[rows]
+        return csr_array((chances, rows, np.cumsum([0, *sizes])), self.ratios.shape)
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """``[row]``: its likeliest component."""
+        held, best = self.memberships.tocoo(), np.zeros(len(self.top), np.float32)
+        np.maximum.at(best, held.col, held.data)
+        is_best, owners = held.data == best[held.col], np.zeros(len(best), np.intp)
+        owners[held.col[is_best]] = held.row[is_best]
+        return owners
 
     def reweighted(self, steps: int) -> Mixture:
         """After some steps of expectation maximisation on the weights."""
-        ratios, weights = self._scaled[0], self.weights
+        ratios, weights = self.ratios, self.weights
         shares = self.sample.counts / np.float32(self.sample.shots)
         for _ in range(steps):
             weights, last = weights * (ratios @ (shares / (weights @ ratios))), weights
             np.maximum(weights, _LEAST_CHANCE, out=weights)
-            if np.abs(weights - last).max() * self.sample.shots < 0.05:
+            if np.abs(weights - last).max() * self.sample.shots < _SETTLED_SHOTS:
                 break
-        result = replace(self, weights=weights)
-        vars(result)["_scaled"] = self._scaled
-        return result
+        return replace(self, weights=weights)
 
     def keeping(self, peaks: np.ndarray) -> Mixture:
         """With only the peaks that a mask marks."""
         kept = np.append(peaks, True)
-        weights = self.weights[kept] / self.weights[kept].sum()
-        return Mixture(self.sample, self.noise, self.centres[peaks], weights, self.logs[kept])
+        weights, centres = self.weights[kept] / self.weights[kept].sum(), self.centres[peaks]
+        return replace(self, centres=centres, weights=weights, ratios=self.ratios[kept])
 
     def adding(self, centres: np.ndarray, weights: np.ndarray) -> Mixture:
         """With further peaks."""
-        logs = np.concatenate([self.noise.log_likelihoods(self.sample.one_hot, centres), self.logs])
+        added = self._with_first(self.noise.likelihoods_of(centres)(self.sample.outcomes), 0)
         weights = np.concatenate([weights, self.weights], dtype=np.float32)
-        centres = np.concatenate([centres, self.centres])
-        return Mixture(self.sample, self.noise, centres, weights / weights.sum(), logs)
+        return replace(
+            added, centres=np.vstack([centres, self.centres]), weights=weights / weights.sum()
+        )
 
     def with_noise(self, noise: GateNoise) -> Mixture:
         if not noise.rates.any() and not self.noise.rates.any():
             return self
-        logs = noise.log_likelihoods(self.sample.one_hot, self.centres)
-        return replace(self, noise=noise, logs=np.concatenate([logs, self.logs[-1:]]))
+        logs = noise.likelihoods_of(self.centres)(self.sample.outcomes)
+        return replace(self._with_first(logs, len(logs)), noise=noise)
 
-    def with_background(self, memberships: np.ndarray) -> Mixture:
-        """With the background fitted to this share of each row."""
-        logs = self.sample.background_logs(memberships)
-        return replace(self, logs=np.concatenate([self.logs[:-1], [logs]]))
+    def with_background(self, memberships: np.ndarray | None) -> Mixture:
+        """With the background fitted to this share of each row, or with all strings as likely."""
+        flat, ratios = -np.log(2) * self.sample.channel.width, self.ratios.copy()
+        logs = flat if memberships is None else self.sample.background_logs(memberships)
+        ratios[-1] = np.exp(np.clip(logs - self.top, _LEAST_EXPONENT, -_LEAST_EXPONENT))
+        return replace(self, ratios=ratios)
 
-    def with_flat_background(self) -> Mixture:
-        """With all strings equally likely in the background."""
-        logs = np.full_like(self.logs[-1], -np.log(2) * self.sample.channel.width)
-        return replace(self, logs=np.concatenate([self.logs[:-1], [logs]]))
+    def _with_first(self, logs: np.ndarray, replaced: int) -> Mixture:
+        """With these log-likelihoods in place of those of the first so many components."""
+        old = self.ratios[replaced:]
+        top = np.maximum(logs.max(axis=0, initial=-np.inf), self.top + np.log(old.max(axis=0)))
+        ratios, floor = (
+            np.empty((len(logs) + len(old), len(top)), np.float32),
+            np.float32(_LEAST_EXPONENT),
+        )
+        logs -= top
+        np.exp(np.maximum(logs, floor, out=logs), out=ratios[: len(logs)])
+        rescaled = ratios[len(logs) :]
+        # The floor comes first, since the product could be subnormal.
+        scale = np.exp(np.maximum(self.top - top, 1.5 * floor))
+        np.maximum(old, np.exp(floor) / scale, out=rescaled)
+        rescaled *= scale
+        return replace(self, ratios=ratios, top=top)
 
-    def components(self, others: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A component from the posterior of each shot of the sample, and then of other shots."""
-        sample, channel = self.sample, self.sample.channel
-        drawn = [draw_evenly(self.memberships.T, sample.rows, rng)]
-        if len(others):
-            tree = Tree.fit(sample.bits, self.memberships[-1] * sample.counts, channel)
-        for rows in row_blocks(len(others), max(len(self.weights), channel.starts[-1])):
-            logs = self.noise.log_likelihoods(channel.one_hot(others[rows]), self.centres)
-            logs = np.concatenate([logs, [tree.log_likelihoods(others[rows])]])
-            logs += np.log(self.weights)[:, None]
-            odds = np.exp(np.maximum(logs - logs.max(axis=0), _LEAST_EXPONENT)).cumsum(axis=0)
-            drawn.append((odds[:-1] < odds[-1] * rng.random(odds.shape[1])).sum(axis=0))
-        return np.concatenate(drawn)
+    def components(
+        self, raw: np.ndarray, fitted: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A component from each shot's posterior. ``fitted`` are the places of the sample's."""
+        sample, drawn = self.sample, np.empty(len(raw), np.intp)
+        if len(fitted) < len(raw):
+            tree = Tree.fit(sample.bits, self.background * sample.counts, sample.channel)
+            likelihoods, priors = self.noise.likelihoods_of(self.centres), np.log(self.weights)
+            for rows in row_blocks(len(raw), 4 * max(len(priors), raw.shape[1])):
+                logs = likelihoods(sample.channel.outcomes(raw[rows]))
+                logs += priors[:-1, None]
+                rest = tree.log_likelihoods(raw[rows]) + priors[-1]
+                # Gumbel's trick, among the peaks that stand any chance.
+                held = np.flatnonzero(
+                    logs > logs.max(axis=0) + np.float32(np.log(_LEAST_MEMBERSHIP))
+                )
+                peaks, shots = np.divmod(held, len(rest))
+                scores, best = (
+                    logs.take(held) + rng.gumbel(size=len(held)),
+                    rest + rng.gumbel(size=len(rest)),
+                )
+                np.maximum.at(best, shots, scores)
+                drawn[rows] = len(logs)
+                drawn[rows][shots[scores == best[shots]]] = peaks[scores == best[shots]]
+        drawn[fitted] = draw_evenly(self.memberships.T, sample.rows, rng)
+        return drawn
+
+
+def _summed_logs(tables: list[np.ndarray], own: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """From outcomes to ``Σ_group tables[group][outcomes[group, row], own[group, peak]]``.
+
+    Peaks mostly agree, so it is a sum that all share plus one product over their other outcomes.
+    """
+    parts, marks = [], [np.ones((1, own.shape[1]), bool)]
+    for table, held in zip(tables, own, strict=True):
+        counts = np.bincount(held, minlength=1)
+        usual, others = counts.argmax(), np.flatnonzero(counts)
+        others = others[others != usual]
+        parts.append((table[:, usual].copy(), table.T[others] - table[:, usual]))
+        marks.append(held == others[:, None])
+    chosen = np.concatenate(marks, dtype=np.float32).T
+
+    def summed(outcomes: np.ndarray) -> np.ndarray:
+        terms, start = np.zeros((chosen.shape[1], outcomes.shape[1]), np.float32), 1
+        for (shared, others), read in zip(parts, outcomes.astype(np.intp), strict=True):
+            terms[0] += shared.take(read)
+            others.take(
+                read, axis=1, out=terms[start : (start := start + len(others))], mode="clip"
+            )
+        return chosen @ terms
+
+    return summed
 
 
 def _log(matrix: np.ndarray) -> np.ndarray:

@@ -43,22 +43,21 @@ class Excess:
 def excess_of(mixture: Mixture) -> Excess:
     """The excess flips of the shots that the peaks hold."""
     sample, channel, centres = mixture.sample, mixture.sample.channel, mixture.centres
-    members = mixture.memberships[:-1] * sample.counts
+    members = (mixture.memberships[:-1] * sample.counts).tocsr()
     sizes, values = members.sum(axis=1), np.array([1 - centres, centres], np.float32)
     sums, shots = members @ sample.unbiased, max(float(sizes.sum()), 1.0)
     flips = (values * np.array([sums, sizes[:, None] - sums])).sum(axis=1)
-    nearest = centres[members.argmax(axis=0)]
+    nearest = centres[mixture.owners.clip(max=len(centres) - 1)]
     deviations = (sample.unbiased - nearest) * (1 - 2 * nearest.view(np.int8))
-    held = members.sum(axis=0)
+    held = members.sum(axis=0) * (mixture.owners < len(centres))
     variances = held @ deviations**2 / shots + 1 / shots
     seen = np.array([not channel.groups[index].is_blind for index in channel.group_of])
     flips *= seen
     mean = float(flips.sum() / shots)
     variance = held @ (deviations @ seen.astype(np.float32) - mean) ** 2 / shots**2
-    occupancies = np.split(sizes @ channel.one_hot(centres) / shots, channel.starts[1:-1])
     shifts = sum(
-        (group.error_terms * group.distances).sum(axis=1) @ occupancy
-        for group, occupancy in zip(channel.groups, occupancies, strict=True)
+        (group.error_terms * group.distances).sum(axis=1)[:, own] @ sizes / shots
+        for group, own in zip(channel.groups, channel.outcomes(centres), strict=True)
     )
     std = float(np.sqrt(variance + np.mean(np.square(shifts))))
     return Excess(flips, sizes @ values * seen, np.array([variances] * 2), mean, std, shots)

@@ -5,9 +5,10 @@ fit the weights, the gate noise and the background, and drop the peaks that gain
 """
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..draws import string_keys
-from .mixture import GateNoise, Mixture, Sample
+from .mixture import Mixture, Sample
 from .noise_fit import fitted_noise, with_fitted_share
 
 # Strings ``uint8[proposal, column]`` that may be peaks, and a first guess of each one's shots.
@@ -57,10 +58,7 @@ _MOST_LIKELIHOODS = 30_000_000
 
 def find_peaks(sample: Sample, rng: np.random.Generator) -> Mixture | None:
     """The best mixture that the search finds, or none if `transported` suits the shots better."""
-    logs = sample.background_logs(np.ones(len(sample.bits), np.float32))[None]
-    smooth = Mixture(
-        sample, GateNoise.none(sample.channel), sample.bits[:0], np.ones(1, "f4"), logs
-    )
+    smooth = Mixture.smooth(sample)
     best = _settled(_with_new(smooth, [_repeated_strings(sample)]))
     best = _with_background_as_peak(best)
     if _suits_transport(best, smooth, is_grown=False):
@@ -73,9 +71,11 @@ def find_peaks(sample: Sample, rng: np.random.Generator) -> Mixture | None:
         # ousts another. So the noise gets a fresh start.
         best = _with_full_noise(best)
         satellites = _overshadowed(best.centres, best.weights[:-1], _MOST_SATELLITE_SHARE)
-        plain = best.keeping(satellites.sum(axis=1) == 0).with_flat_background()
-        plain = _grown(_settled(_with_full_noise(plain.reweighted(_TRIAL_STEPS))), rng, rounds=1)
-        best = _with_background_as_peak(max(_with_full_noise(plain), best, key=_score))
+        if satellites.any() or best.weights[-1] > _FAINT:
+            plain = best.keeping(satellites.sum(axis=1) == 0).with_background(None)
+            plain = _settled(_with_full_noise(plain.reweighted(_TRIAL_STEPS)))
+            best = max(_with_full_noise(_grown(plain, rng, rounds=1)), best, key=_score)
+        best = _with_background_as_peak(best)
     best = _pruned(best.reweighted(_FINAL_STEPS), _PENALTY).reweighted(_FINAL_STEPS)
     return best if len(best.centres) else None
 
@@ -102,8 +102,8 @@ def _with_background_as_peak(mixture: Mixture) -> Mixture:
     if mixture.weights[-1] < _FAINT:
         return mixture
     sample = mixture.sample
-    sharp = _with_new(mixture, [_sources(mixture, mixture.memberships[-1:])])
-    sharp = sharp.with_flat_background().reweighted(_TRIAL_STEPS)
+    sharp = _with_new(mixture, [_sources(mixture, mixture.background[None])])
+    sharp = sharp.with_background(None).reweighted(_TRIAL_STEPS)
     allowed = _MISCALIBRATION * sample.channel.errors_per_shot * sample.shots + _PENALTY
     return sharp if _score(sharp) > _score(mixture) - allowed else mixture
 
@@ -153,7 +153,7 @@ def _settled(mixture: Mixture) -> Mixture:
     noise = fitted_noise(mixture, by_bit=False)
     if abs(noise.rates.sum() - mixture.noise.rates.sum()) > _SAME_NOISE * noise.rates.sum():
         mixture = mixture.with_noise(noise)
-    return mixture.with_background(mixture.memberships[-1] ** _MEMBERSHIP_POWER).reweighted(_STEPS)
+    return mixture.with_background(mixture.background**_MEMBERSHIP_POWER).reweighted(_STEPS)
 
 
 def _pruned(mixture: Mixture, penalty: float) -> Mixture:
@@ -162,9 +162,9 @@ def _pruned(mixture: Mixture, penalty: float) -> Mixture:
     The shot that a peak explains best does not count, since the peak may have been made from it.
     """
     sample, weights = mixture.sample, mixture.weights[:-1]
-    losses = _OVER_ONE - mixture.memberships[:-1]
-    np.log(losses, out=losses)
-    gains = losses.min(axis=1, initial=0) - losses @ sample.counts
+    losses = mixture.memberships[:-1]
+    losses.data = -np.log(_OVER_ONE - losses.data)
+    gains = losses @ sample.counts - losses.max(axis=1).toarray().ravel()
     gains += sample.shots * np.log1p(-np.minimum(weights, _MOST))
     kept = (gains > penalty) & (weights * sample.shots > _LEAST_SHOTS)
     kept[kept] = ~_spurious(mixture.centres[kept], weights[kept], sample)
@@ -214,9 +214,9 @@ def _consensus_strings(mixture: Mixture, rng: np.random.Generator) -> Proposals:
     With several errors in each shot, a peak's centre may never be read at all.
     """
     sample = mixture.sample
-    loose = np.flatnonzero(mixture.memberships[-1] > _MOST)
+    loose = np.flatnonzero(mixture.background > _MOST)
     seeds = sample.bits[rng.permutation(loose)[:_PROPOSALS_PER_ROUND]]
-    logs = mixture.noise.log_likelihoods(sample.one_hot, seeds)
+    logs = mixture.noise.likelihoods_of(seeds)(sample.outcomes)
     # A shot resembles a seed if a peak there, one shot heavy, would claim it.
     members = logs > mixture.row_logs + np.float32(np.log(sample.shots))
     return _sources(mixture, members[members @ sample.counts > 1])
@@ -225,7 +225,7 @@ def _consensus_strings(mixture: Mixture, rng: np.random.Generator) -> Proposals:
 def _neighbours(mixture: Mixture) -> Proposals:
     """Each peak with one or two bits flipped, where its shots have too many such flips."""
     sample, width = mixture.sample, mixture.sample.channel.width
-    owners = mixture.memberships.argmax(axis=0)
+    owners = mixture.owners
     sizes = np.bincount(owners, sample.counts, len(mixture.weights))[:-1]
     strings, shots = [mixture.centres[:0]], [np.zeros(0)]
     for peak in np.flatnonzero(sizes >= _LEAST_PARENT_SHOTS):
@@ -250,12 +250,13 @@ def _neighbours(mixture: Mixture) -> Proposals:
     return np.concatenate(strings), np.concatenate(shots)
 
 
-def _sources(mixture: Mixture, memberships: np.ndarray) -> Proposals:
+def _sources(mixture: Mixture, memberships: np.ndarray | csr_array) -> Proposals:
     """The likeliest source of each set of shots ``memberships[set, row]``."""
-    channel, members = mixture.sample.channel, memberships * mixture.sample.counts
-    tallies = members @ mixture.sample.one_hot
-    strings = np.empty((len(tallies), channel.width), np.uint8)
-    for stack, logs in zip(channel.by_size, mixture.noise.noisy_logs, strict=True):
-        outcomes = (tallies[:, stack.cells].swapaxes(0, 1) @ logs).argmax(axis=2)
-        strings[:, stack.columns] = stack.bits[outcomes.T]
+    channel, members = mixture.sample.channel, csr_array(memberships) * mixture.sample.counts
+    tallies = np.split(
+        members.tocsr() @ mixture.sample.one_hot, np.cumsum(channel.sizes[:-1]), axis=1
+    )
+    strings = np.empty((members.shape[0], channel.width), np.uint8)
+    for group, tally, logs in zip(channel.groups, tallies, mixture.noise.noisy_logs, strict=True):
+        strings[:, group.columns] = group.bits[(tally @ logs).argmax(axis=1)]
     return strings, members.sum(axis=1)
