@@ -1,7 +1,8 @@
 """The errors and CPU times of mitigate_counts and of mthree on the same counts, as Markdown.
 
 mthree gets each qubit's flip rates from our calibration, and its result is taken to the nearest
-probability distribution. With --large, it times 10^6 shots of 156 qubits, without mthree.
+probability distribution. With --large, it times 10^6 shots of 156 qubits, without mthree. With
+--statistics it scores and times unbiased statistics, and with --sqd it runs qiskit-addon-sqd.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from mthree.exceptions import M3Error
 from qiskit_cremst import Calibration, mitigate_counts
 from qiskit_cremst.exceptions import CremstWarning
 
+from . import statistics
 from .devices import device
 from .targets import TARGETS, Probabilities, probabilities_of
 
@@ -87,11 +89,22 @@ def main() -> None:
     parser.add_argument("--device", choices=DEVICES, action="append", help="default: all")
     parser.add_argument("--repetitions", type=int, default=3)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--large", action="store_true")
+    for flag in ("--large", "--statistics", "--sqd"):
+        parser.add_argument(flag, action="store_true")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", CremstWarning)
     if arguments.large:
         large(arguments.seed)
+        return
+    if arguments.statistics:
+        statistics.error_bars(5 * arguments.repetitions, arguments.seed)
+        statistics.times(arguments.seed)
+        return
+    if arguments.sqd:
+        # It needs PySCF, which the other parts do not.
+        from . import sqd
+
+        sqd.main(2 * arguments.repetitions, arguments.seed)
         return
     print("| Device | Target | Perfect readout | Raw | Ours | mthree | Our time | Its time |")
     print("|---|---|--:|--:|--:|--:|--:|--:|")
