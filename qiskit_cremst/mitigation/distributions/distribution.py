@@ -148,7 +148,7 @@ class Distribution:
         shots, width = self._raw.shape
         check_size(shots * check_count(draws, "draws", most=MAX_RESTORED_SHOTS), width)
         rng = seeded_by(self._raw) if seed is None else np.random.default_rng(seed)
-        bits = np.repeat(self._raw, draws, axis=0)
+        bits = np.ascontiguousarray(self._raw).repeat(draws, axis=0)
         weights = signed_shots(bits, self._readout.channel, rng)
         return bits[:, self._columns].view(np.int8), weights / len(weights)
 

@@ -47,7 +47,7 @@ class References:
     def readout(self, columns: Sequence[Column], wanted: Sequence[int]) -> Readout:
         """As `Readout.of`. Mid-circuit bits are not twirled, and get their qubit's two rates."""
         rng, place = np.random.default_rng(0), {q: k for k, q in enumerate(self.qubits)}
-        errors, groups, final = np.zeros((len(self.errors), len(wanted)), np.uint8), [], []
+        errors, groups, final = np.zeros((len(wanted), len(self.errors)), "u1").T, [], []
         taken = [columns[column] for column in wanted]
         for index, column in enumerate(taken):
             if column.qubit is None:

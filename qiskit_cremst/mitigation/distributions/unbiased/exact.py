@@ -95,16 +95,19 @@ def _sums(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's sum of the products times their coefficients, and each product's mean."""
     sums, means = np.zeros(len(bits)), np.zeros(len(products))
+    # Signs are exact in single precision, and twice as fast.
+    kind = "f4" if all((np.abs(table) == 1).all() for _, table in factors) else "f8"
     # Small blocks stay in the processor's cache.
-    for rows in row_blocks(len(bits), max(4 * len(factors), 256)):
-        values = [table.take(group.outcomes(bits[rows])) for group, table in factors]
-        ones = np.ones(len(sums[rows]))
+    for rows in row_blocks(len(bits), max(2 * len(factors), 256)):
+        read = {group: group.outcomes(bits[rows]).astype(np.intp) for group in dict(factors)}
+        values = [table.astype(kind).take(read[group]) for group, table in factors]
+        ones, total = np.ones(len(sums[rows]), kind), sums[rows]
         for index, product in enumerate(products):
             term = values[product[0]] if product else ones
             for factor in product[1:]:
                 term = term * values[factor]
-            means[index] += term @ ones / len(bits)
-            sums[rows] += coefficients[index] * term
+            means[index] += float(term @ ones) / len(bits)
+            total += coefficients[index] * term
     return sums, means
 
 

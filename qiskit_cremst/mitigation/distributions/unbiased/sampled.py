@@ -15,12 +15,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from ..channel import Channel, Group, row_blocks
+from ..channel import Channel, Group, row_blocks, twirled_matrix
 from .exact import Dual, amplification
 from .statistic import Function
 
@@ -38,30 +37,32 @@ _MOST_NEWTON_NORM = 2.5
 # A sound model fails its test once in 400, which only costs precision.
 _MISFIT_SIGMAS = 3
 
-
-class _Flips(NamedTuple):
-    """The rows in which one group was flipped, and its outcomes there."""
-
-    rows: np.ndarray
-    true: np.ndarray
-    read: np.ndarray
+# The rows in which a group was flipped, and there its entry of A⁻¹, as a flat index.
+_Flips = tuple[np.ndarray, np.ndarray]
 
 
 def signed_draws(
     bits: np.ndarray, groups: Sequence[Group], rng: np.random.Generator
 ) -> tuple[np.ndarray, list[_Flips]]:
-    """Flip ``bits`` in place. Returns each row's weight over `_staying`, and the flips."""
-    weights, drawn, norm = np.ones(len(bits)), [], 1.0
+    """Flip C-ordered ``bits`` in place. Returns each row's weight over `_staying`, and the flips."""
+    weights, drawn, norm, flat = np.ones(len(bits)), [], 1.0, bits.reshape(-1)
     for group in groups:
         odds = group.flip_odds / group.flip_odds[0]
         moving, norm = odds[1:].sum(), norm * odds.sum()
-        count = rng.binomial(len(bits), moving / (1 + moving))
-        rows = rng.choice(len(bits), count, replace=False, shuffle=False)
-        masks = 1 + np.searchsorted(odds[1:-1].cumsum(), moving * rng.random(count))
-        read = _flip(bits, rows, group, masks)
-        entries = group.nonzero_inverse
-        weights[rows] *= entries[read ^ masks, read] / (entries[read, read] * odds[masks])
-        drawn.append(_Flips(rows, read ^ masks, read))
+        # Geometric gaps pick the rows in their order, which is several times as fast to flip.
+        expected, rate = len(bits) * moving / (1 + moving), np.log1p(moving)
+        gaps = rng.standard_exponential(int(expected + 8 * expected**0.5 + 8)) / rate
+        rows = (gaps.clip(max=len(bits)).astype(np.intp) + 1).cumsum() - 1
+        rows = rows[: np.searchsorted(rows, len(bits))]
+        masks = 1 + np.searchsorted(odds[1:-1].cumsum(), moving * rng.random(len(rows)))
+        read, starts = np.zeros(len(rows), np.intp), rows * bits.shape[1]
+        for place, column in enumerate(group.columns):
+            before = flat.take(places := starts + column)
+            flat[places] = before ^ group.bits[:, place].take(masks)
+            read |= before << place
+        entries, cells = group.nonzero_inverse, (read ^ masks) * len(odds) + read
+        weights[rows] *= (entries / (entries.diagonal() * twirled_matrix(odds))).take(cells)
+        drawn.append((rows, cells))
     return weights * norm, drawn
 
 
@@ -100,7 +101,7 @@ def sampled_dual(
     owners = np.tile(np.arange(shots), -(-LEAST_ROWS // shots))
     duals, steps, references = np.zeros(len(owners)), np.zeros(len(owners)), np.zeros(len(errors))
     gradients, shared = [np.zeros(group.matrix.shape) for group in groups], 0.0
-    by_shot = np.ascontiguousarray(raw)
+    by_shot, by_reference = map(np.ascontiguousarray, (raw, errors))
     for rows in row_blocks(len(owners), raw.shape[1]):
         bits = by_shot[owners[rows]]
         duals[rows], found = method(function, bits, groups, evaluations - 2 * pairings, rng)
@@ -109,7 +110,7 @@ def sampled_dual(
         terms = np.zeros((pairings, len(bits)))
         chosen = rng.permuted(np.resize(rng.permutation(len(errors)), terms.shape), axis=1)
         for term, partners in zip(terms, chosen, strict=True):
-            term[:] = method(function, bits ^ errors[partners], twice, 2, rng)[0]
+            term[:] = method(function, bits ^ by_reference[partners], twice, 2, rng)[0]
         if pairings:
             steps[rows] = duals[rows] - terms.mean(axis=0)
             # What is left of a term without its shot's mean is its reference's, and its own noise.
@@ -149,14 +150,6 @@ def _linked(groups: Sequence[Group], channel: Channel) -> list[Group]:
     ]
 
 
-def _flip(bits: np.ndarray, rows: np.ndarray, group: Group, masks: np.ndarray) -> np.ndarray:
-    """Flip a group's bits in some rows, and return their outcomes from before."""
-    places = rows[:, None], group.columns
-    before = bits[places]
-    bits[places] = before ^ group.bits[masks]
-    return before @ 2 ** np.arange(len(group.columns))
-
-
 def _staying(bits: np.ndarray, groups: Sequence[Group]) -> np.ndarray:
     """``A⁻¹(y|y)`` of each row."""
     weights, by_column = np.ones(len(bits)), None
@@ -184,20 +177,21 @@ def _by_draws(
     for _ in range(draws):
         flipped, moved = bits.copy(), np.zeros(len(bits), bool)
         weights, drawn = signed_draws(flipped, groups, rng)
-        moved[np.concatenate([flips.rows for flips in drawn])] = True
+        moved[np.concatenate([rows for rows, _ in drawn])] = True
         values = function(flipped)
         # The weights sum to 1, so what the row as read predicts need not be sampled.
         baseline = _regression(own, values, moved)
         terms = weights * moved * staying * (values - baseline) / draws
         corrections += terms + staying * (own - baseline) / draws
         duals += baseline / draws
-        for group, gradient, (rows, true, read) in zip(groups, gradients, drawn, strict=True):
+        for group, gradient, (rows, cells) in zip(groups, gradients, drawn, strict=True):
             if not group.is_referenced:
-                np.add.at(gradient, (true, read), terms[rows])
-                np.subtract.at(gradient, (read, read), terms[rows])
+                gradient.flat += np.bincount(cells, terms.take(rows), gradient.size)
+    by_column = np.asfortranarray(bits)
     for group, gradient in zip(groups, gradients, strict=True):
         if not group.is_referenced:
-            gradient += np.diag(np.bincount(group.outcomes(bits), corrections, len(gradient)))
+            whole = np.bincount(group.outcomes(by_column), corrections, len(gradient))
+            gradient += np.diag(whole - gradient.sum(axis=0))
             gradient /= group.nonzero_inverse
     return duals + corrections, gradients
 
@@ -236,9 +230,8 @@ def _by_differences(
             terms *= weights * sizes[order - 1] * len(bits) / count
             # Rows get unequal numbers of terms, which must not pass for their scatter.
             duals += np.bincount(rows, terms - terms.mean(), len(bits)) + terms.sum() / len(bits)
-            for index, (held, true, read) in drawn:
-                if not groups[index].is_referenced:
-                    np.add.at(gradients[index], (true, read), terms[held])
+            for index, (held, cells) in drawn:
+                gradients[index].flat += np.bincount(cells, terms[held], gradients[index].size)
     return duals, [g / group.nonzero_inverse for g, group in zip(gradients, groups, strict=True)]
 
 
@@ -267,7 +260,7 @@ def _differences(
             weights[rows] *= group.nonzero_inverse[read ^ masks, read] / group.flip_odds[masks]
             owner[rows] = index
             cells.append(places[group.bits[masks] > 0])
-            drawn.append((index, _Flips(rows, read ^ masks, read)))
+            drawn.append((index, (rows, (read ^ masks) * len(group.matrix) + read)))
         # No group occurs twice in a term of the product.
         weights *= np.all([owner != earlier for earlier in owners], axis=0)
         owners.append(owner)
