@@ -8,7 +8,7 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Parameter
 from qiskit.primitives import StatevectorSampler
 from qiskit.quantum_info import Pauli, Statevector, random_unitary
-from qiskit_ibm_runtime import RuntimeDecoder, RuntimeEncoder
+from qiskit_ibm_runtime import RuntimeDecoder, RuntimeEncoder, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_cremst import MitigatedSampler, ReadoutModel
@@ -177,6 +177,18 @@ def test_a_set_meets_references_in_the_proportions_of_its_jobs():
     assert _matched(references, [[1, 50]]) == [0, 300, 0]
     assert _matched(references, [[0, 10], [1, 20]]) == [100, 200, 0]
     assert _matched(references, [[2, 10]]) == [100, 300, 0]
+
+
+def test_a_call_of_several_jobs_meets_each_ones_references():
+    service = StandIn(FakeManilaV2())
+    given = SamplerV2(service.backend, options={"max_execution_time": 20})
+    sampler = MitigatedSampler(given, progress=False)
+    result = sampler.run([ones(2)], shots=40_000).result()[0]
+    references = result.metadata["measured"]["references"]["shots"]
+    assert len(references) == len(service.submitted) > 1
+    assert min(references) > 0
+    value, std = sampler.probability(result, "11")
+    assert abs(value - 1) < 4 * std < 0.02
 
 
 def test_references_survive_a_checkpoint_and_json(tmp_path):

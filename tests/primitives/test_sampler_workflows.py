@@ -104,3 +104,14 @@ def test_state_tomography():
     experiment = StateTomography(ghz([0, 1], 2))
     data = experiment.run(sampler=MitigatedSampler(backend), shots=2000)
     assert data.analysis_results("state_fidelity", dataframe=True).iloc[0].value > 0.95
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_sqd_does_best_on_raw_shots():
+    """The manual's advice: correction removes rare configurations that SQD needs."""
+    pytest.importorskip("qiskit_addon_sqd")
+    from benchmarks.distributions.sqd import energy_errors
+
+    errors = {name: rows[:, 0].mean() for name, rows in energy_errors(10, None, 1, 0).items()}
+    assert 0 < errors["raw shots"] < errors["corrected shots"]
+    assert errors["raw shots, unbiased occupancies"] == pytest.approx(errors["raw shots"], abs=1)

@@ -109,7 +109,7 @@ def warn_of_fits(subjects: Sequence[tuple[str, Fit]]) -> None:
         warn(
             f"{named(poor)} misses its unbiased marginals by {worst['misfit']:.1f} standard "
             f"errors, where the raw shots miss them by {worst['raw_misfit']:.1f}. The calibration "
-            "may be stale, or of other qubits: check it against the device.",
+            "may be stale, or lack some crosstalk: check it, or use references=True.",
             DistributionWarning,
         )
     elif qubits:

@@ -220,3 +220,13 @@ def test_a_condition_that_no_shot_meets_gives_nan():
 def test_a_bad_statistic_is_refused(statistic, message):
     with pytest.raises((TypeError, ValueError), match=message):
         by_model(np.zeros((10, 2)), paired_model(2)).expectation(statistic)
+
+
+def test_pairs_of_weighted_shots_give_a_mixed_states_purity():
+    rng, model, purities = np.random.default_rng(0), paired_model(6), []
+    for _ in range(150):
+        raw = read_out(model, rng.integers(2, size=(200, 6)), rng)
+        bits, weights = by_model(raw, model).weighted_shots()
+        pairs = np.outer(weights, weights) * np.where(bits[:, None] == bits, 2, -1).prod(axis=2)
+        purities.append((pairs.sum() - pairs.trace()) * 200 / 199)
+    assert abs(np.mean(purities) - 1 / 64) < 3.5 * np.std(purities) / np.sqrt(150) < 0.09

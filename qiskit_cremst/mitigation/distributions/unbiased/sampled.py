@@ -44,7 +44,7 @@ _Flips = tuple[np.ndarray, np.ndarray]
 def signed_draws(
     bits: np.ndarray, groups: Sequence[Group], rng: np.random.Generator
 ) -> tuple[np.ndarray, list[_Flips]]:
-    """Flip C-ordered ``bits`` in place. Returns each row's weight over `_staying`, and the flips."""
+    """Flip C-ordered ``bits`` in place. Returns the weights over `_staying`, and the flips."""
     weights, drawn, norm, flat = np.ones(len(bits)), [], 1.0, bits.reshape(-1)
     for group in groups:
         odds = group.flip_odds / group.flip_odds[0]
