@@ -186,7 +186,7 @@ def _by_draws(
         duals += baseline / draws
         for group, gradient, (rows, cells) in zip(groups, gradients, drawn, strict=True):
             if not group.is_referenced:
-                gradient.flat += np.bincount(cells, terms.take(rows), gradient.size)
+                gradient.ravel()[:] += np.bincount(cells, terms.take(rows), gradient.size)
     by_column = np.asfortranarray(bits)
     for group, gradient in zip(groups, gradients, strict=True):
         if not group.is_referenced:
@@ -231,7 +231,8 @@ def _by_differences(
             # Rows get unequal numbers of terms, which must not pass for their scatter.
             duals += np.bincount(rows, terms - terms.mean(), len(bits)) + terms.sum() / len(bits)
             for index, (held, cells) in drawn:
-                gradients[index].flat += np.bincount(cells, terms[held], gradients[index].size)
+                flat = gradients[index].ravel()
+                flat += np.bincount(cells, terms[held], len(flat))
     return duals, [g / group.nonzero_inverse for g, group in zip(gradients, groups, strict=True)]
 
 
