@@ -29,6 +29,8 @@ _LEAST_EXPONENT = -50
 _LEAST_MEMBERSHIP = 1e-4
 # Weights have converged once none moves by this many shots in a step.
 _SETTLED_SHOTS = 0.2
+# Drawing at least this share of the shots costs nothing, and is safe from rounding.
+_LEAST_DRAWN = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,13 +208,12 @@ class GateNoise:
         """A true string from the posterior of each shot, given its peak."""
         true, changes = centres.T.take(peaks, axis=1).T, []
         log_odds, of_centres = np.zeros(len(raw)), np.zeros(len(centres))
-        for group, flips, logs in zip(
-            self.channel.groups, self.flips, self.noisy_logs, strict=True
-        ):
+        tables = zip(self.channel.groups, self.flips, self.noisy_logs, strict=True)
+        for group, flips, logs in tables:
             read, centre = group.outcomes(raw), group.outcomes(true)
             # A group that is read as its centre has it is seldom anything else, so few are drawn.
             kept = (group.matrix.diagonal() + _LEAST_CHANCE) * flips.diagonal()
-            rate = np.clip(1 - np.min(kept / np.exp(logs.diagonal())), 0, 1) * 0.99 + 0.01
+            rate = np.clip(1 - np.min(kept / np.exp(logs.diagonal())), _LEAST_DRAWN, 1)
             is_drawn = read != centre
             is_drawn[rng.choice(len(raw), rng.binomial(len(raw), rate), replace=False)] = True
             rows, odds = np.flatnonzero(is_drawn), logs - _log(group.matrix)
@@ -255,9 +256,8 @@ class Mixture:
     def smooth(cls, sample: Sample) -> Mixture:
         """The background alone."""
         ones, noise = np.ones((1, len(sample.bits)), np.float32), GateNoise.none(sample.channel)
-        return cls(
-            sample, noise, sample.bits[:0], ones[0, :1], ones, sample.background_logs(ones[0])
-        )
+        logs = sample.background_logs(ones[0])
+        return cls(sample, noise, sample.bits[:0], ones[0, :1], ones, logs)
 
     @cached_property
     def _totals(self) -> np.ndarray:
@@ -318,9 +318,8 @@ class Mixture:
         """With further peaks."""
         added = self._with_first(self.noise.likelihoods_of(centres)(self.sample.outcomes), 0)
         weights = np.concatenate([weights, self.weights], dtype=np.float32)
-        return replace(
-            added, centres=np.vstack([centres, self.centres]), weights=weights / weights.sum()
-        )
+        centres = np.vstack([centres, self.centres])
+        return replace(added, centres=centres, weights=weights / weights.sum())
 
     def with_noise(self, noise: GateNoise) -> Mixture:
         if not noise.rates.any() and not self.noise.rates.any():
@@ -339,10 +338,8 @@ class Mixture:
         """With these log-likelihoods in place of those of the first so many components."""
         old = self.ratios[replaced:]
         top = np.maximum(logs.max(axis=0, initial=-np.inf), self.top + np.log(old.max(axis=0)))
-        ratios, floor = (
-            np.empty((len(logs) + len(old), len(top)), np.float32),
-            np.float32(_LEAST_EXPONENT),
-        )
+        ratios = np.empty((len(logs) + len(old), len(top)), np.float32)
+        floor = np.float32(_LEAST_EXPONENT)
         logs -= top
         np.exp(np.maximum(logs, floor, out=logs), out=ratios[: len(logs)])
         rescaled = ratios[len(logs) :]
@@ -365,14 +362,10 @@ class Mixture:
                 logs += priors[:-1, None]
                 rest = tree.log_likelihoods(raw[rows]) + priors[-1]
                 # Gumbel's trick, among the peaks that stand any chance.
-                held = np.flatnonzero(
-                    logs > logs.max(axis=0) + np.float32(np.log(_LEAST_MEMBERSHIP))
-                )
-                peaks, shots = np.divmod(held, len(rest))
-                scores, best = (
-                    logs.take(held) + rng.gumbel(size=len(held)),
-                    rest + rng.gumbel(size=len(rest)),
-                )
+                least = logs.max(axis=0) + np.float32(np.log(_LEAST_MEMBERSHIP))
+                peaks, shots = np.divmod(np.flatnonzero(logs > least), len(rest))
+                scores = logs[peaks, shots] + rng.gumbel(size=len(shots))
+                best = rest + rng.gumbel(size=len(rest))
                 np.maximum.at(best, shots, scores)
                 drawn[rows] = len(logs)
                 drawn[rows][shots[scores == best[shots]]] = peaks[scores == best[shots]]
@@ -398,9 +391,8 @@ def _summed_logs(tables: list[np.ndarray], own: np.ndarray) -> Callable[[np.ndar
         terms, start = np.zeros((chosen.shape[1], outcomes.shape[1]), np.float32), 1
         for (shared, others), read in zip(parts, outcomes.astype(np.intp), strict=True):
             terms[0] += shared.take(read)
-            others.take(
-                read, axis=1, out=terms[start : (start := start + len(others))], mode="clip"
-            )
+            others.take(read, axis=1, out=terms[start : start + len(others)], mode="clip")
+            start += len(others)
         return chosen @ terms
 
     return summed
