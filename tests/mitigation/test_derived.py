@@ -263,3 +263,19 @@ def test_a_coupling_map_reaches_the_method():
         assert mitigator._method.couplings == ((0, 1), (2, 0))
     with pytest.raises(ValueError, match="pairs"):
         Mitigator(model, coupling_map=[(0, 1, 2)])
+
+
+@pytest.mark.filterwarnings("ignore::qiskit_cremst.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("method", ["linear", "likelihood", "bayes", "symmetrized"])
+def test_every_method_joins_data_sets_and_takes_constants(method):
+    model = TWO.classical()
+    mitigator = Mitigator(model, method, assume_product=method == "likelihood")
+    plan = Mitigator(model, method).plan_correlations(shots=30_000)
+    sets = [run_plan(model, DensityMatrix.from_label(s), plan, seed=1) for s in ("0+", "1+")]
+    value, std = mitigator.estimate(sets, ["ZX", "II"]).derive(lambda v: v[0] - v[2] + v[1])
+    assert abs(value - 3) < 4 * std < 0.5
+    assert mitigator.estimate(sets[0], [{"II": 2}, {"XX": 0}]).derive(np.sum) == (2, 0)
+    value, std = mitigator.state_estimate(sets[1], [0, 1]).fidelity(Statevector.from_label("1+"))
+    assert abs(value - 1) < 4 * std < 0.2
+    connected = mitigator.correlations(sets[0], connected=True)
+    assert abs(connected.values["XZ"][1, 0]) < 4 * connected.stds["XZ"][1, 0]
