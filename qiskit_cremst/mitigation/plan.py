@@ -43,11 +43,6 @@ class Plan:
         self._codes, self._shots = design.codes, tuple(design.shots.tolist())
         self._sums, self._asked = sums, (method.name, shots)
 
-    @classmethod
-    def of(cls, method: Method, sums: Sums, shots: int) -> Plan:
-        """The plan for these observables."""
-        return cls(method, sums, shots)
-
     @property
     def qubits(self) -> tuple[int, ...]:
         """The physical qubits to measure."""

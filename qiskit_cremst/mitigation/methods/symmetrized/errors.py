@@ -46,7 +46,7 @@ class Framed:
     def __init__(self, shots: FramedShots, filters: DeviceFilters, qubits: tuple[int, ...]) -> None:
         # Dual filters come with many bases and strings, which repay the counting.
         self.shots = shots.counted() if filters.dual else shots
-        self.filters, self.qubits = filters, qubits
+        self.filters, self.qubits, self.shots.may_reorder = filters, qubits, filters.dual
 
     def measure(
         self, products: Sequence[Product], mixing: Any, factors: Sequence[int] = ()

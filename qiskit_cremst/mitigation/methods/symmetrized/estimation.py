@@ -24,6 +24,9 @@ from .references import References
 from .shots import FramedShots, Product, Tabulated
 from .strings import Strings
 
+# With fewer misread shots than this to expect, their sample variance is unreliable.
+_FEW_MISREADS = 10
+
 
 class Basis(NamedTuple):
     """The shots of one basis, its plain codes on the tiling's columns, and their references."""
@@ -123,8 +126,14 @@ def estimate(
             sizes, rows, places = map(np.concatenate, zip(*entries_of_bases, strict=True))
             slopes = sparse(sizes, rows, places, (columns.shape[0], len(strings.products)))
             sources += scales[references].sources(slopes)
-    # Few shots may hold no misread one, and then have less variance than the readout alone gives.
-    lacking = np.sqrt((least - noise).clip(0))
+    # Few shots may all agree. Their variance is then at least the readout's, and that of one shot
+    # more of each sign. Among many misread shots, a shortfall is only the estimates' noise.
+    scale = np.nan_to_num(factors[bases[-1].references], nan=1)
+    misread, shots = least * (worth * scale) ** 2 / 4, worth.clip(1)
+    least = np.maximum(
+        least, ~strings.is_projector * (1 - (shots / (shots + 2)) ** 2) / shots / scale**2
+    )
+    lacking = np.sqrt((least - noise).clip(0) / (1 + (misread / _FEW_MISREADS) ** 2))
     sources.append(Source.of(Independent(), range(len(known)), strings.coefficients * lacking))
     totals = strings.coefficients @ np.where(known, values, np.nan) + strings.constants
     result = SourcedEstimation(totals + shifts, sources, scales[bases[-1].references].diagnostics)

@@ -38,6 +38,8 @@ if TYPE_CHECKING:
 LEAST_TYPICAL_SQUARE = 1 / 9
 # The splitting solves a dense system, for so many observables on their heaviest strings.
 _MOST_OBSERVABLES, _MOST_STRINGS = 4, 1500
+# The covariances of all bases together, which take about a second.
+_MOST_COVARIANCES = 10**7
 # Shrinking the covariances by this share keeps the weights from leaning on exact cancellations.
 _SHRINKAGE = 0.03
 # Within this factor of the product state's, a sample variance may be off by its own noise.
@@ -136,7 +138,10 @@ class Splitting:
         few = self._squares.shape[0] <= _MOST_OBSERVABLES
         if few and len(codes) > 1 and not strings.is_projector.any():
             stakes = self._squares.sum(axis=0) * self._variances
-            self._heavy = np.sort(np.argsort(-stakes, kind="stable")[:_MOST_STRINGS])
+            heavy = np.argsort(-stakes, kind="stable")[:_MOST_STRINGS]
+            while np.sum(self._measures[:, heavy].sum(axis=1) ** 2) > _MOST_COVARIANCES:
+                heavy = heavy[: 3 * len(heavy) // 4]
+            self._heavy = np.sort(heavy)
         self._place = np.full(count, -1)
         self._place[self._heavy] = np.arange(len(self._heavy))
         letters = strings.letters[self._heavy].toarray()

@@ -29,6 +29,8 @@ _LEAST_ROWS_AT_ONCE = 64
 _LEAST_GRAM_SHARE, _LEAST_GRAM_PAIRS = 0.02, 1000
 # Each quadratic form costs about as much as a thirtieth of all products.
 _MOST_FORMS = 30
+# Among so many products, those of the same few neighbouring factors recur, and are taken once.
+_LEAST_BLOCKED_PRODUCTS, _LEAST_BLOCKED_ROWS, _FACTORS_IN_A_BLOCK = 500, 5000, 7
 # Such a shot and its frame fit one integer. Wider ones seldom repeat.
 _MOST_COUNTED_BYTES = 5
 
@@ -64,8 +66,11 @@ class FramedShots:
     Attributes:
         codes: ``[frame, column]``.
         shots: ``[frame]``.
+        may_reorder: Whether sums may be taken in a quicker order, which changes their last digits.
         worth: The shots that would give the same variance if all frames had equally many.
     """
+
+    may_reorder = False
 
     def __init__(self, table: ShotTable, codes: np.ndarray, circuits: np.ndarray) -> None:
         first, self._frame_of = distinct_rows(codes[circuits])
@@ -107,7 +112,9 @@ class FramedShots:
 
     def moments(self, lookup: Lookup, products: Sequence[Product], mixing: Any) -> Moments:
         """Those of each product of factors, then those of the sparse ``mixing`` times them."""
-        batches = _Batches(products)
+        batches = _Batches(
+            products, blocked=self.may_reorder and len(self.rows[0]) > _LEAST_BLOCKED_ROWS
+        )
         order = np.concatenate([batches.order, len(products) + np.arange(mixing.shape[0])])
         mixing, used = mixing[:, batches.order].astype(np.float32), len(batches.factors)
         pairs = _Pairs.of(batches, mixing)
@@ -181,26 +188,33 @@ class _Chunk(NamedTuple):
 class _Batches:
     """Products in the ``order`` of their number of factors, as places in ``factors``."""
 
-    def __init__(self, products: Sequence[Product]) -> None:
+    def __init__(self, products: Sequence[Product], *, blocked: bool = False) -> None:
+        self.factors = np.unique(np.fromiter(itertools.chain.from_iterable(products), np.intp))
+        self.tabulated = [p.values for p in products if isinstance(p, Tabulated)]
+        self.blocks, known = None, self.factors
+        if blocked and len(products) >= _LEAST_BLOCKED_PRODUCTS and not self.tabulated:
+            block_of = {f: k // _FACTORS_IN_A_BLOCK for k, f in enumerate(self.factors.tolist())}
+            parts = [[tuple(g) for _, g in itertools.groupby(p, block_of.get)] for p in products]
+            distinct = sorted({part for own in parts for part in own}, key=len)
+            if 2 * len(distinct) < len(products):
+                self.blocks, known = _Batches(distinct), np.arange(len(distinct))
+                place = {part: index for index, part in enumerate(distinct)}
+                products = [tuple(map(place.__getitem__, own)) for own in parts]
         last = np.iinfo(np.intp).max
         arities = np.array([last if isinstance(p, Tabulated) else len(p) for p in products])
         self.order = np.argsort(arities, kind="stable")
-        self.factors = np.unique(np.fromiter(itertools.chain.from_iterable(products), np.intp))
-        self.tabulated = [p.values for p in products if isinstance(p, Tabulated)]
         self.members = [
-            np.searchsorted(
-                self.factors, [products[p] for p in np.flatnonzero(arities == arity).tolist()]
-            )
+            np.searchsorted(known, [products[p] for p in np.flatnonzero(arities == arity).tolist()])
             for arity in np.unique(arities[arities < last])
         ]
 
     def values(self, chunk: _Chunk) -> np.ndarray:
         """``[product, row]``."""
-        blocks = []
+        factors, blocks = self.blocks.values(chunk) if self.blocks else chunk.values, []
         for batch in self.members:
-            blocks.append(chunk.values[batch[:, 0]])
+            blocks.append(factors[batch[:, 0]])
             for others in batch.T[1:]:
-                blocks[-1] *= chunk.values[others]
+                blocks[-1] *= factors[others]
         blocks += [values[None, chunk.places] for values in self.tabulated]
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
@@ -253,7 +267,7 @@ class _Pairs:
     @classmethod
     def of(cls, batches: _Batches, mixing: Any) -> _Pairs | None:
         """``None`` unless that is the faster way."""
-        if batches.tabulated or batches.members[-1].shape[1] != 2:
+        if batches.tabulated or batches.blocks or batches.members[-1].shape[1] != 2:
             return None
         least = max(_LEAST_GRAM_PAIRS, _LEAST_GRAM_SHARE * len(batches.factors) ** 2)
         pairs = cls(batches, mixing) if len(batches.members[-1]) >= least else None
