@@ -6,6 +6,7 @@ import copy
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BasePrimitiveJob, BaseSamplerV2, PubResult
@@ -26,6 +27,7 @@ from ..model import ReadoutModel
 from .estimator_call import EstimatorCall
 from .estimator_pubs import Pub, coerced_pubs, request_of
 from .estimator_result import joint_estimates
+from .estimator_steering import SteeredCall
 from .series import MakeTask, Series
 from .shot_planning import EstimatorOptions, ShotPlanners
 
@@ -53,6 +55,8 @@ class MitigatedEstimator(BaseEstimatorV2):
         pilot: Whether a small first round learns the state, so that the other shots go where they
             count. It takes a job more. By default a large call has one if it names a precision, or
             if it has many bases and runs on a simulator.
+        feed_forward: Whether to correct the bits that steer a dynamic circuit. The metadata then
+            have the ``feed_forward_overhead``, the factor on the shots that an error bar takes.
         checkpoint: A folder that keeps every call. A new estimator with this folder replays the
             result of each call that it repeats, and submits only what is missing.
         reanalyse: Whether the checkpoint's shots are analysed anew, with this calibration.
@@ -70,6 +74,7 @@ class MitigatedEstimator(BaseEstimatorV2):
         default_shots: int = 20_000,
         max_shots: int = 100_000_000,
         pilot: bool | None = None,
+        feed_forward: bool = True,
         checkpoint: FilePath | None = None,
         reanalyse: bool = False,
         seed: Seed = None,
@@ -81,7 +86,7 @@ class MitigatedEstimator(BaseEstimatorV2):
         self._series = Series(
             "estimator", device, tiling, checkpoint, progress=progress, reanalyse=reanalyse
         )
-        self._planners = ShotPlanners(device, method, progress)
+        self._planners, self._feed_forward = ShotPlanners(device, method, progress), feed_forward
         self._options = EstimatorOptions(default_precision, default_shots, max_shots, pilot, seed)
         self._entropy, self._calls = _entropy(seed, device), 0
         self._checked_options()
@@ -115,7 +120,7 @@ class MitigatedEstimator(BaseEstimatorV2):
         coerced, make = self._call(pubs, precision)
         self._calls += 1
         request = request_of(coerced, self._planners.method, self._options.default_shots)
-        return self._series.start(request, make)
+        return self._series.start(chain(request, ["raw steering"] * (not self._feed_forward)), make)
 
     def preview(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
@@ -139,7 +144,11 @@ class MitigatedEstimator(BaseEstimatorV2):
     ) -> tuple[list[Pub], MakeTask]:
         pubs = coerced_pubs(given, self.default_precision if precision is None else precision)
         entropy = *self._entropy, self._calls
-        return pubs, partial(EstimatorCall, pubs, self._planners, self._checked_options(), entropy)
+        is_steered = self._feed_forward and any(pub.circuit.has_control_flow_op() for pub in pubs)
+        # Reading fewer qubits lowers the crosstalk, but release 0.2's runs read all active ones.
+        is_narrow = is_steered and not self._series.legacy.has_unasked(set())
+        kind = partial(SteeredCall if is_steered else EstimatorCall, pubs, self._planners)
+        return pubs, partial(kind, self._checked_options(), entropy, is_narrow)
 
     def _checked_options(self) -> EstimatorOptions:
         """A copy, for one call."""

@@ -51,6 +51,7 @@ class EstimatorCall(Task):
         planners: ShotPlanners,
         options: EstimatorOptions,
         entropy: Sequence[int],
+        reads_only_observed: bool,
         calibration: Tiling | None,
     ) -> None:
         self._pubs, self._entropy, self.options = pubs, entropy, options
@@ -58,7 +59,7 @@ class EstimatorCall(Task):
             [pub.circuit for pub in pubs],
             [pub.letters() for pub in pubs],
         )
-        used = set() if calibration else active_qubits(pubs)
+        used = set() if calibration or reads_only_observed else active_qubits(pubs)
         self.planner: ShotPlanner = planners.of(calibration, used.union(*self._letters))
         self.qubits = self.planner.tiling.qubits
         self._queries = queries_of(pubs, self.planner.tiling)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2, BitArray, SamplerPubResult
@@ -68,6 +69,8 @@ class MitigatedSampler(BaseSamplerV2):
             and add about 2% to check one. With ``False`` there are none at all.
         correct_shots: With ``False`` the registers stay raw, which spares a program that only uses
             `Distribution.expectation` the time of the fits, and their warnings.
+        feed_forward: Whether a dynamic circuit gets further shots, by which `distribution` and
+            `probability` correct its steering bits.
     """
 
     def __init__(
@@ -82,12 +85,13 @@ class MitigatedSampler(BaseSamplerV2):
         reanalyse: bool = False,
         references: bool | None = None,
         correct_shots: bool = True,
+        feed_forward: bool = True,
     ) -> None:
         if calibration is None and references is not None and not references:
             raise ValueError("references=False needs a calibration, to correct the shots with.")
         self._tiling = None if calibration is None else Tiling(calibration)
         device = Device(backend, seed=seed)
-        self._settings, self._calls = Settings(device, references, correct_shots), 0
+        self._settings, self._calls = Settings(device, references, correct_shots, feed_forward), 0
         self._seed = seed
         self._series = Series(
             "sampler",
@@ -135,7 +139,8 @@ class MitigatedSampler(BaseSamplerV2):
             self._series.device = Device(device.sampler or device.backend, seed=self.seed)
         coerced = self._coerced(pubs, shots)
         make = partial(SamplerCall, coerced, self._settings, self._calls)
-        job = self._series.start(request_of(coerced), make)
+        request = chain(request_of(coerced), ["raw steering"] * (not self._settings.feed_forward))
+        job = self._series.start(request, make)
         self._calls += 1
         return job
 
@@ -172,9 +177,7 @@ class MitigatedSampler(BaseSamplerV2):
             bits = result.join_data(None if register is None else [register])
             packed = bits.array.reshape(-1, *bits.array.shape[-2:])[number]
             corrected = BitArray(packed, bits.num_bits), fits[number]
-        return Distribution(
-            measured.bits(number), measured.readout(places, number), places, corrected
-        )
+        return measured.distribution(places, number, corrected)
 
     def probability(
         self, result: SamplerPubResult, outcome: str, register: str | None = None
@@ -188,10 +191,8 @@ class MitigatedSampler(BaseSamplerV2):
         """
         measured = self._measured(result)
         places = _places(measured, register)
-        found = [
-            Distribution(measured.bits(k), measured.readout(places, k), places).probability(outcome)
-            for k in range(result.data.size)
-        ]
+        sets = (measured.distribution(places, number) for number in range(result.data.size))
+        found = [one.probability(outcome) for one in sets]
         values, stds = np.moveaxis(np.reshape(found, (*result.data.shape, 2)), -1, 0)
         return values, stds
 

@@ -17,13 +17,14 @@ from ..core.pauli import is_flipped
 from ..execution.circuits.fingerprint import fingerprint
 from ..execution.devices.device import Device
 from ..execution.jobs.reading import with_width
-from ..execution.jobs.splitting import Readings
 from ..limits import MAX_CIRCUITS, MAX_RESTORED_SHOTS
 from ..mitigation.distributions.columns import Column
-from ..mitigation.distributions.distribution import bit_array, check_size, shots_of
+from ..mitigation.distributions.distribution import WRONG_BRANCHES, bit_array, check_size, shots_of
 from ..mitigation.distributions.readout import check_calibrated, warn_of_detectors, warn_of_gaps
 from ..mitigation.distributions.report import Fit, warn_of_fits
 from ..mitigation.distributions.restore import restore
+from ..mitigation.feed_forward.masks import choose_strata, overhead_of
+from ..mitigation.feed_forward.steering import record_flips
 from ..mitigation.methods.budget import equal_shares
 from ..mitigation.tiling import Tiling
 from .sampler_frames import (
@@ -33,7 +34,8 @@ from .sampler_frames import (
     reference_shots,
     twirled_codes,
 )
-from .sampler_pub import Measured, PlannedPub, Registers, references_of
+from .sampler_pub import Measured, PlannedPub, Registers, references_of, weights_of
+from .steered import Steered, stratum
 from .task import SHARED, Output, Point, Round, Schedule, Task
 
 # What corrects a schedule's shots. Those of release 0.2 name no method, and were not twirled.
@@ -53,6 +55,7 @@ class Settings:
     device: Device
     references: bool | None
     correct_shots: bool
+    feed_forward: bool
     frames: Cache[np.ndarray] = field(default_factory=lambda: Cache(16))
 
 
@@ -78,7 +81,9 @@ class SamplerCall(Task):
         known, read = tiling.qubits if tiling else (), {q for p in self._planned for q in p.qubits}
         self.qubits = (*known, *sorted(read.difference(known))) or (0,)
         settings.device.check_qubits(self.qubits)
-        layouts = [(one, one.layout(self.qubits)) for one in self._planned if len(one.values)]
+        wires = range(max((circuit.num_qubits for circuit in self.circuits), default=0))
+        self.steered = Steered(self, wires, settings.device, tiling, settings.feed_forward)
+        layouts = [(one, one.layout(self.qubits, {})) for one in self._planned if len(one.values)]
         for one, layout in layouts:
             check_size(one.shots, len(layout["qubits"]))
         if tiling is not None and self._method == _CALIBRATION:
@@ -111,12 +116,11 @@ class SamplerCall(Task):
             codes.append(reference_codes(gates, rng))
         points = np.repeat([*range(len(asked)), SHARED][: len(shots)], [*map(len, shots)])
         extras = {"couplings": np.array(couplings, int).reshape(-1, 2)}
-        return Schedule(
-            self._method, self.qubits, points, np.vstack(codes), np.hstack(shots), extras
-        )
+        arrays = points, np.vstack(codes), np.hstack(shots)
+        return self._with_masks(Schedule(self._method, self.qubits, *arrays, extras), rng)
 
     def outputs(self, rounds: Sequence[Round]) -> list[Output]:
-        taken = rounds[0] if rounds else None
+        taken = stratum(rounds[0], 0) if rounds else None
         references = None if taken is None else _references(taken)
         if taken and references and taken.schedule.method == _CALIBRATION:
             if self._tiling is not None and self._tiling.qubits == taken.schedule.qubits:
@@ -133,6 +137,10 @@ class SamplerCall(Task):
         ]
         named = [(f"The distribution of pub {k}", f) for k, p in enumerate(parts) for f in p[1]]
         warn_of_fits(named)
+        cause = WRONG_BRANCHES * self._settings.correct_shots
+        self.steered.warn(rounds, "The checkpoint's shots are of an earlier release.", cause)
+        if taken and taken.schedule.is_steered:
+            self._add_masked(rounds[0], [metadata for (_, metadata), _ in parts])
         # All pubs share the references, which are stored once.
         for (_, metadata), _ in parts[1:]:
             del metadata["measured"]["references"]
@@ -156,6 +164,38 @@ class SamplerCall(Task):
     def shots_of(self, point: int) -> int:
         return self._planned[self.points[point].pub].shots
 
+    def _with_masks(self, plain: Schedule, rng: np.random.Generator) -> Schedule:
+        """With further shots for any masks, and for the references of their bits."""
+        if not (steered := self.steered).twirls:
+            return plain
+        strata, total = {}, 0
+        for pub, twirl in steered.twirls.items():
+            own, hard = steered.steerings[pub], np.eye(twirl.width, dtype=np.uint8)
+            rates, planned = steered.rates(own.columns), self._planned[pub]
+            strata[pub] = choose_strata(hard, own.layers, rates, planned.shots, rng)
+            self.overhead = max(self.overhead, overhead_of(hard.any(axis=0), rates))
+            total += planned.shots * planned.size
+        more = np.clip(total / 2, _LEAST_REFERENCES, _MANY_REFERENCES)
+        found = steered.expanded(plain, strata, more / np.sqrt(len(steered.programs) - 1), rng)
+        unit = np.gcd.reduce(plain.shots) if self._settings.device.limits.equal_shots else 1
+        unit, shots = unit // np.gcd(unit, 4), found.shots.clip(1 + (found.extras["strata"] > 0))
+        return replace(found, shots=unit * np.rint(shots / unit).clip(1).astype(int))
+
+    def _add_masked(self, whole: Round, metadata: Sequence[dict[str, Any]]) -> None:
+        """Give each steered pub's metadata its masked shots and their references."""
+        steered, misreads = self.steered, self.steered.misreads([whole])
+        rounds = [stratum(whole, k) for k in range(1, whole.schedule.extras["strata"].max() + 1)]
+        for pub in steered.twirls:
+            entries, strata = metadata[pub]["measured"], steered.strata(whole.schedule, pub)
+            layers, sets = [[*misreads].index(own) for own in steered.steerings[pub].layers], []
+            for point in (k for k, one in enumerate(self.points) if one.pub == pub):
+                parts = [_untwirled(one, point, entries) for one in rounds[: len(strata.masks) - 1]]
+                sets.append((bit_array(np.vstack(parts)), [self.shots_of(point), *map(len, parts)]))
+            kinds = [(one.patterns, one.counts, one.excited) for one in misreads.values()]
+            stored = {"strata": strata, "misreads": kinds, "layers": layers}
+            entries["steering"] = stored | {"sets": sets}
+            metadata[pub]["feed_forward_overhead"] = float(weights_of(stored).norms[0] ** 2)
+
     def _reference_budget(self, total: int, largest: int) -> int:
         most = max(_MANY_REFERENCES, min(_REFERENCES_PER_SHOT * largest, MAX_RESTORED_SHOTS // 2))
         if self._method == _REFERENCES:
@@ -177,7 +217,9 @@ class SamplerCall(Task):
     def _output(
         self, pub: PlannedPub, taken: Round | None, points: range, references: dict[str, Any] | None
     ) -> tuple[Output, list[Fit]]:
-        entries = pub.layout(self.qubits if taken is None else taken.schedule.qubits)
+        twirls = self.steered.twirls if taken and taken.schedule.is_steered else {}
+        held = twirls[index].held if (index := self._planned.index(pub)) in twirls else {}
+        entries = pub.layout(self.qubits if taken is None else taken.schedule.qubits, held)
         entries |= {"twirled": bool(taken and taken.schedule.method), "references": references}
         entries["jobs"], width, fits, frames = [], len(entries["qubits"]), [], 0
         measured = Measured(entries, self._tiling)
@@ -185,9 +227,8 @@ class SamplerCall(Task):
         raw, corrected = (Registers(pub, entries["registers"]) for _ in range(2))
         for number, point in enumerate(points):
             assert taken is not None
-            readings, codes = taken.of(point), taken.schedule.codes[taken.schedule.rows_of[point]]
-            bits, frames = _untwirled(readings, codes, width + 1), len(codes)
-            bits = bits[: pub.shots]
+            readings, bits = taken.of(point), _untwirled(taken, point, entries)[: pub.shots]
+            frames = int(readings.rows[-1]) + 1
             jobs = np.bincount(readings.jobs, readings.table.shots)
             entries["jobs"].append([[job, int(jobs[job])] for job in np.flatnonzero(jobs).tolist()])
             columns.fill(number, bits)
@@ -209,14 +250,17 @@ class SamplerCall(Task):
         return (corrected.data(), metadata), fits
 
 
-def _untwirled(readings: Readings, codes: np.ndarray, width: int) -> np.ndarray:
+def _untwirled(taken: Round, point: int, layout: dict[str, Any]) -> np.ndarray:
     """``uint8[shot, column]``, with the frames' flips undone, and zeros for further columns.
 
     They are shuffled, so that any part of them is a fair sample of the frames.
     """
-    table = with_width(readings.table, width)
-    flips = np.zeros((len(codes), width), np.uint8)
+    readings, rows = taken.of(point), taken.schedule.rows_of[point]
+    table, codes = with_width(readings.table, len(layout["qubits"]) + 1), taken.schedule.codes[rows]
+    flips = np.zeros((len(codes), table.width), np.uint8)
     flips[:, : codes.shape[1]] = is_flipped(codes)
+    for column, own in layout["held"]:
+        flips[:, column] = record_flips(taken.schedule.extras["steering"][rows, own])
     masks = np.packbits(flips, axis=1, bitorder="little")[table.per_row(readings.rows)]
     return shots_of(replace(table, packed=table.packed ^ masks.T), shuffled=len(codes) > 1)
 

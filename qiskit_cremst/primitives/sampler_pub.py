@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,11 @@ from ..execution.circuits.user_circuit import mid_circuit_clbits
 from ..limits import MAX_CLBITS
 from ..mitigation.distributions.channel import Channel
 from ..mitigation.distributions.columns import RAW, Column, Wiring
-from ..mitigation.distributions.distribution import bit_array, unpacked
+from ..mitigation.distributions.distribution import Distribution, bit_array, unpacked
 from ..mitigation.distributions.readout import Readout, exact_group
 from ..mitigation.distributions.references import References
+from ..mitigation.distributions.unbiased.expectation import Mixture
+from ..mitigation.feed_forward.masks import Misreads, Strata, Weights
 from ..mitigation.tiling import Tiling
 
 # In place of a column, for a clbit that stays 0.
@@ -52,20 +54,23 @@ class PlannedPub:
             : pub.size * bool(self._written)
         ]
 
-    def layout(self, qubits: Sequence[int]) -> dict[str, Any]:
-        """The ``measured`` metadata, but for the shots.
+    def layout(self, qubits: Sequence[int], held: Mapping[Any, int]) -> dict[str, Any]:
+        """The ``measured`` metadata, but for the shots. Masks correct the clbits ``held``.
 
         Its columns are these qubits at the circuit's end, and then the mid-circuit clbits.
         """
-        columns = [Column(qubit) for qubit in qubits]
+        columns, steering = [Column(qubit) for qubit in qubits], []
         places = {k: columns.index(c) for k, c in self._written.items() if c in columns}
         for clbit in mid_circuit_clbits(self.circuit):
             # A final measurement may overwrite the clbit, whose column then belongs to no register.
-            columns.append(RAW if clbit in places else self._written.get(clbit, RAW))
+            if is_held := (bit := self.circuit.clbits[clbit]) in held:
+                steering.append((len(columns), held[bit]))
+            columns.append(RAW if clbit in places or is_held else self._written.get(clbit, RAW))
             places.setdefault(clbit, len(columns) - 1)
         return {
             "qubits": [column.qubit for column in columns],
             "moments": [column.moment for column in columns],
+            "held": steering,
             "idle_qubits": sorted(self._wiring.idle),
             "registers": {
                 name: [places.get(k, _UNWRITTEN) for k in held]
@@ -110,6 +115,15 @@ class Measured:
         rows = packed.reshape(-1, *packed.shape[-2:])[number, :, ::-1]
         return unpacked(np.pad(rows.T, [(0, 1), (0, 0)]), len(self._columns))
 
+    def distribution(self, places: list[int], number: int, corrected: Any = None) -> Distribution:
+        """That of some columns of a parameter set, with the masked shots of any ``steering``."""
+        raw, readout, mixture = self.bits(number), self.readout(places, number), None
+        if stored := self._entries.get("steering"):
+            masked, sizes = stored["sets"][number]
+            bits = np.vstack([raw, masked.to_bool_array("little")])[:, readout.places]
+            mixture = Mixture(bits, sizes, weights_of(stored))
+        return Distribution(raw, readout, places, corrected, mixture)
+
     def readout(self, places: Sequence[int], number: int = 0) -> Readout:
         """The detectors behind some columns, while a parameter set ran."""
         wanted, entries = tuple(dict.fromkeys(places)), self._entries
@@ -129,6 +143,13 @@ class Measured:
         return self._readouts.get(
             wanted, lambda: Readout.of(tiling, self._columns, wanted, idle, twirled=twirled)
         )
+
+
+def weights_of(stored: dict[str, Any]) -> Weights:
+    """From the ``steering`` metadata. A statistic may read any record, so each is hard."""
+    kinds, strata = [Misreads(*own) for own in stored["misreads"]], Strata(*stored["strata"])
+    hard = np.eye(strata.masks.shape[1], dtype=np.uint8)
+    return Weights([kinds[k] for k in stored["layers"]], hard, 0 * hard[:1], strata)
 
 
 def references_of(stored: dict[str, Any], chosen: Sequence[int]) -> References:

@@ -91,7 +91,8 @@ class Series:
     def preview(self, make_task: MakeTask) -> Workload:
         """What a new call would submit. It refuses what `start` would refuse."""
         task = make_task(self.tiling)
-        return sum((self.rows(task, one).workload() for one in task.foreseen()), Workload(0, 0, 0))
+        parts = [self.rows(task, one).workload() for one in task.foreseen()]
+        return sum(parts, Workload(0, 0, 0, overhead=float(task.overhead)))
 
     def start(self, request: Iterable[object], make_task: MakeTask) -> BasePrimitiveJob:
         """Run, resume or replay a call. Remote jobs have been submitted when this returns.

@@ -65,12 +65,12 @@ class ShotPlanners:
     """An estimator's planners, for each calibration and set of qubits that its calls meet."""
 
     def __init__(self, device: Device, method: str | None, progress: bool) -> None:
-        self.method, self._device, self._progress = method, device, progress
+        self.method, self.device, self._progress = method, device, progress
         self._planners: Cache[ShotPlanner] = Cache(_QUBIT_SETS_KEPT)
 
     def of(self, calibration: Tiling | None, used: set[int]) -> ShotPlanner:
         """For these qubits, and all that are calibrated."""
-        device, kinds = self._device, estimator_methods(self.method, calibration)
+        device, kinds = self.device, estimator_methods(self.method, calibration)
         known = () if calibration is None else calibration.qubits
         further = device.without_extra_wires(sorted(used - set(known)))
 
@@ -240,12 +240,16 @@ def _design(method: Method, point: Query, options: EstimatorOptions) -> Design:
 
 def _at_least(design: Callable[[int], Design], shots: float, most: float) -> Design:
     """A design with these shots, or with the few more that its circuits need."""
-    shots = max(shots, _LEAST_SHOTS_FOR_A_PRECISION)
-    while shots <= most:
-        try:
-            return design(math.ceil(shots))
-        except TooFewShots as error:
-            shots = 2 * error.needed
+    try:
+        return design(check_room(max(shots, _LEAST_SHOTS_FOR_A_PRECISION), most))
+    except TooFewShots as error:
+        return _at_least(design, 2 * error.needed, most)
+
+
+def check_room(shots: float, most: float) -> int:
+    """The shots that a precision needs, unless they are too many."""
+    if shots <= most:
+        return math.ceil(shots)
     needed = f"about {shots:.3g}" if shots < math.inf else "more than 1e308"
     raise ValueError(
         f"This precision needs {needed} shots, past max_shots={most:,}. Ask for less precision, "

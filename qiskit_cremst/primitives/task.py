@@ -51,6 +51,11 @@ class Schedule:
     shots: np.ndarray
     extras: Mapping[str, np.ndarray] = field(default_factory=dict)
 
+    @property
+    def is_steered(self) -> bool:
+        """Whether it corrects feed-forward."""
+        return "steering" in self.extras
+
     @cached_property
     def rows_of(self) -> dict[int, slice]:
         """The rows of each point that has any."""
@@ -80,12 +85,15 @@ class Task(ABC):
         qubits: Those that a new plan measures.
         returns_shots: Whether the user gets the shots, so that their number must be exact and
             mid-circuit bits are read.
+        steered: Its `Steered` circuits, if it corrects feed-forward, and the ``overhead`` of that.
     """
 
     circuits: Sequence[QuantumCircuit]
     points: Sequence[Point]
     qubits: tuple[int, ...]
     returns_shots: ClassVar[bool] = False
+    steered: Any
+    overhead = 1.0
 
     @abstractmethod
     def schedule(self, rounds: Sequence[Round]) -> Schedule | None:
@@ -124,8 +132,9 @@ class Task(ABC):
         # A reference circuit needs no circuit or values, and stands under those of the first row.
         owners = np.where(is_shared, schedule.points[0], schedule.points)
         pubs = np.array([point.pub for point in self.points])[owners]
-        edges = np.flatnonzero(np.diff(pubs) | np.diff(is_shared)) + 1
-        return [
+        kinds = is_shared * (1 + schedule.extras.get("strata", 0))
+        runs = np.split(np.arange(len(pubs)), np.flatnonzero(np.diff(pubs) | np.diff(kinds)) + 1)
+        sweeps = [
             Sweep(
                 self.circuits[pubs[rows[0]]],
                 np.array([self.points[owner].values for owner in owners[rows].tolist()]),
@@ -135,5 +144,8 @@ class Task(ABC):
                 keeps_clbits=self.returns_shots,
                 exact_shots=self.returns_shots,
             )
-            for rows in np.split(np.arange(len(owners)), edges)
+            for rows in runs
         ]
+        for place, rows in enumerate(runs if schedule.is_steered else ()):
+            sweeps[place] = self.steered.twirled(sweeps[place], schedule, rows)
+        return sweeps

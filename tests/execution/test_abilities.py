@@ -134,8 +134,15 @@ def test_a_result_is_broadcast_once():
     assert broadcast_cost(wide) == pytest.approx(2400 / 300)
 
 
+def test_the_circuits_of_a_twirl_keep_to_the_broadcasts_of_a_job():
+    service = StandIn(MANILA, "Queued")
+    MitigatedEstimator(service.backend, progress=False).run([(steered(160), "IIIZI")])
+    costs = [sum(map(broadcast_cost, job.program.circuits)) for job in service.submitted]
+    assert 160 < max(costs) <= 2400 < sum(costs)
+
+
 def test_circuits_share_a_job_only_while_the_controllers_hold_them(monkeypatch):
-    estimator = MitigatedEstimator(StandIn(MANILA).backend, default_shots=2000)
+    estimator = MitigatedEstimator(StandIn(MANILA).backend, default_shots=2000, feed_forward=False)
     assert estimator.preview([(steered(700), "IIIZI") for _ in "ab"]).jobs == 1
     assert estimator.preview([(steered(1300), "IIIZI") for _ in "ab"]).jobs == 2
     monkeypatch.setattr(abilities, "_JOB_INSTRUCTIONS", 1000)

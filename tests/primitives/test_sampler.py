@@ -32,12 +32,14 @@ def sampler_of(model=CLASSICAL, **options):
     return MitigatedSampler(BlockSampler(model, seed=1), model, progress=False, **options)
 
 
-def on_aer(model=FLIPS):
+def on_aer(model=FLIPS, **options):
     """Aer's own readout errors, which mid-circuit measurements meet too."""
     noise = NoiseModel()
     for qubit, (up, down) in enumerate(RATES):
         noise.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [qubit])
-    return MitigatedSampler(AerSimulator(noise_model=noise), model, seed=1, default_shots=3000)
+    return MitigatedSampler(
+        AerSimulator(noise_model=noise), model, seed=1, default_shots=3000, **options
+    )
 
 
 def frequencies(bits):
@@ -153,7 +155,7 @@ def test_mid_circuit_bits_are_corrected_unless_they_control_a_gate():
     flip.x(0)
     circuit.if_test((circuit.clbits[1], 1), flip, [1], [])
     circuit.measure([0, 1], [2, 3])
-    result = on_aer().run([circuit]).result()[0]
+    result = on_aer(feed_forward=False).run([circuit]).result()[0]
     assert result.metadata["uncorrected_bits"] == ["steer[0]"]
     assert result.data.steer == result.metadata["raw"].steer
     exact = np.zeros(16)
@@ -169,7 +171,7 @@ def test_a_bit_that_is_stored_or_written_under_a_condition_stays_raw():
     with circuit.if_test((circuit.clbits[0], 1)):
         circuit.measure(1, 2)
     circuit.measure(2, 3)
-    result = on_aer().run([circuit]).result()[0]
+    result = on_aer(feed_forward=False).run([circuit]).result()[0]
     assert result.metadata["uncorrected_bits"] == ["c[0]", "c[1]", "c[2]"]
     assert frequencies(result.data.c.slice_bits([0, 1]))[[1, 2]] == pytest.approx([0.8, 0.2], 0.15)
     assert frequencies(result.data.c.slice_bits([3]))[1] > 0.97

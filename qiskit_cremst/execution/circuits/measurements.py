@@ -4,8 +4,8 @@ A measurement is final if nothing depends on it. That is, nothing but waiting an
 measurements follows on its qubit, and no condition or store reads its result.
 """
 
-from collections import Counter
-from collections.abc import Collection
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 
 from qiskit import ClassicalRegister, QuantumCircuit
@@ -87,6 +87,16 @@ def find_measurements(
     return circuit, found[::-1]
 
 
+def in_rounds(circuit: QuantumCircuit) -> list[list[int]]:
+    """The places of all steps, round by round. No step of a round depends on its measurements."""
+    reached, rounds = Counter[Hashable](), defaultdict(list)
+    for index, step in enumerate(circuit.data):
+        wires = [*step.qubits, *classical_wires(step), *variables(step)]
+        rounds[turn := max(map(reached.__getitem__, wires), default=0)].append(index)
+        dict.update(reached, dict.fromkeys(wires, turn + is_measurement(step)))
+    return [rounds[turn] for turn in sorted(rounds)]
+
+
 def is_measurement(step: CircuitInstruction) -> bool:
     """Whether a step is ``measure``, or one of IBM's, whose names start with ``measure_``."""
     return step.name == "measure" or (
@@ -127,6 +137,17 @@ def classical_wires(step: CircuitInstruction) -> list[Clbit]:
         for field in ("condition", "target", "lvalue", "rvalue"):
             wires += clbits_in(getattr(step.operation, field, None))
     return wires
+
+
+def variables(step: CircuitInstruction) -> list[expr.Var]:
+    """The typed variables that a store or control flow uses."""
+    if step.name != "store" and not step.is_control_flow():
+        return []
+    operation = step.operation
+    parts = (getattr(operation, name, None) for name in ("condition", "target", "lvalue", "rvalue"))
+    used = [var for part in parts if isinstance(part, expr.Expr) for var in expr.iter_vars(part)]
+    captured = [v for block in getattr(operation, "blocks", ()) for v in block.iter_captured_vars()]
+    return [var for var in used if var.standalone] + captured
 
 
 def clbits_in(part: object) -> list[Clbit]:

@@ -21,6 +21,12 @@ def extend_by_instructions(
             circuit.append(instruction, copy=False)
 
 
+def with_steps(like: QuantumCircuit, steps: Iterable[CircuitInstruction]) -> QuantumCircuit:
+    """A circuit with other steps on the same wires."""
+    extend_by_instructions(circuit := like.copy_empty_like(), steps)
+    return circuit
+
+
 def extend_by_circuit(
     circuit: QuantumCircuit, layer: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[int]
 ) -> None:

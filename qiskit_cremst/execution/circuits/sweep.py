@@ -43,6 +43,7 @@ class Sweep:
         qubits: The physical qubits to measure, which are the table's first columns.
         keeps_clbits: Whether `kept_clbits` follow as further columns.
         exact_shots: Whether the shots must not be rounded, even if that takes more jobs.
+        variants: If any, a circuit and its values for each row, reference or not, to run instead.
     """
 
     circuit: QuantumCircuit
@@ -52,6 +53,7 @@ class Sweep:
     qubits: tuple[int, ...]
     keeps_clbits: bool = False
     exact_shots: bool = False
+    variants: Sequence[tuple[QuantumCircuit, np.ndarray]] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.circuit, QuantumCircuit):
@@ -62,7 +64,8 @@ class Sweep:
     @cached_property
     def kept_clbits(self) -> tuple[int, ...]:
         """The places in ``circuit.clbits`` of the columns after the qubits'."""
-        return mid_circuit_clbits(self.circuit) if self.keeps_clbits else ()
+        circuit = self.variants[0][0] if self.variants else self.circuit
+        return mid_circuit_clbits(circuit) if self.keeps_clbits else ()
 
     @property
     def width(self) -> int:

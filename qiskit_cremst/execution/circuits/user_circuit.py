@@ -20,7 +20,7 @@ from .measurements import (
     classical_wires,
     find_measurements,
 )
-from .shortcuts import copy_layout, is_scheduled
+from .shortcuts import copy_layout, is_scheduled, with_steps
 
 _TRANSPILE = Remedy(
     "Transpile it for the device, and apply its layout to the observables with "
@@ -117,7 +117,10 @@ def _without_idle_clbits(circuit: QuantumCircuit) -> QuantumCircuit:
     unused = [register for register in circuit.cregs if idle.issuperset(register)]
     dag.remove_cregs(*unused)
     dag.remove_clbits(*idle.difference(*dag.cregs.values()))
-    return dag_to_circuit(dag, copy_operations=False)
+    if all(step.label != KEEP_MEASUREMENTS for step in circuit.get_instructions("barrier")):
+        return dag_to_circuit(dag, copy_operations=False)
+    # The graph's own order could put a condition between measurements that belong together.
+    return with_steps(dag_to_circuit(dag.copy_empty_like()), circuit.data)
 
 
 def _check_conditions(dag: DAGCircuit) -> None:

@@ -335,13 +335,11 @@ def _relatives(sweeps: Sequence[Sweep]) -> list[_Members]:
     relatives: dict[tuple, _Members] = defaultdict(list)
     start = 0
     for sweep in sweeps:
-        references = is_reference(sweep.codes)
-        for key, chosen in [
-            ((id(sweep.circuit), sweep.keeps_clbits), ~references),
-            ("reference", references),
-        ]:
-            if chosen.any():
-                relatives[key, tuple(sweep.qubits)].append((sweep, start, np.flatnonzero(chosen)))
+        circuits = [id(circuit) for circuit, _ in sweep.variants]
+        keys = np.array(circuits or np.where(is_reference(sweep.codes), 0, id(sweep.circuit)))
+        for key in dict.fromkeys(keys.tolist()):
+            members = relatives[key, sweep.keeps_clbits and key, tuple(sweep.qubits)]
+            members.append((sweep, start, np.flatnonzero(keys == key)))
         start += len(sweep.shots)
     return list(relatives.values())
 
@@ -349,6 +347,9 @@ def _relatives(sweeps: Sequence[Sweep]) -> list[_Members]:
 def _family(members: _Members, rotations: Rotations, device: Device) -> _Family:
     first = members[0][0]
     codes = np.concatenate([sweep.codes[places] for sweep, _, places in members])
+    if first.variants:
+        circuits, own = zip(*(s.variants[k] for s, _, rows in members for k in rows), strict=True)
+        return _Family(circuits[0], first.kept_clbits, np.array(own), codes, rotations, device)
     if is_reference(codes)[0]:
         no_values = np.empty((len(codes), 0))
         return _Family(rotations.reference(), (), no_values, codes, rotations, device)

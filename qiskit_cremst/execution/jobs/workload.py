@@ -36,6 +36,7 @@ class Workload:
         jobs: The number of jobs.
         seconds: The estimated QPU time, or ``None`` on a device that tells no ``rep_delay``.
             Being an estimate, it does not count when workloads are compared.
+        overhead: The foreseen factor on an error bar's shots, from feed-forward. Nor does it count.
 
     Examples:
         >>> print(Workload(64, 600_000, 1) + Workload(256, 1_400_000, 2))
@@ -48,6 +49,7 @@ class Workload:
     shots: int
     jobs: int
     seconds: float | None = field(default=None, compare=False)
+    overhead: float = field(default=1.0, compare=False)
 
     def __add__(self, other: Workload) -> Workload:
         if not isinstance(other, Workload):
@@ -58,11 +60,13 @@ class Workload:
             self.shots + other.shots,
             self.jobs + other.jobs,
             sum(times) if times else None,
+            max(self.overhead, other.overhead),
         )
 
     def __str__(self) -> str:
         parts = (self.circuits, "circuit"), (self.shots, "shot"), (self.jobs, "job")
         text = ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for count, noun in parts)
+        text += f", a feed-forward overhead of {self.overhead:.3g}" * (self.overhead > 1)
         return f"{text}, about {_duration(self.seconds)} of QPU time" if self.seconds else text
 
 

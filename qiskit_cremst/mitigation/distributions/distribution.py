@@ -13,7 +13,14 @@ from qiskit.primitives import BitArray
 from ...arguments import Seed, check_count
 from ...calibration.result import Calibration
 from ...core.shots import ShotTable
-from ...exceptions import BlindDirectionWarning, DistributionWarning, Message, Remedy, warn
+from ...exceptions import (
+    BiasWarning,
+    BlindDirectionWarning,
+    DistributionWarning,
+    Message,
+    Remedy,
+    warn,
+)
 from ...formats.counts.bits import shot_table
 from ...limits import MAX_RESTORED_BITS, MAX_RESTORED_SHOTS
 from ...model import ReadoutModel
@@ -24,10 +31,11 @@ from .draws import seeded_by
 from .readout import Readout, warn_of_detectors, warn_of_gaps
 from .report import FitReport, warn_of_fits
 from .restore import restore
-from .unbiased.expectation import EVALUATIONS, expectation
+from .unbiased.expectation import EVALUATIONS, Mixture, expectation
 from .unbiased.sampled import signed_shots
 from .unbiased.statistic import Statistic, StatisticLike, parse_label
 
+WRONG_BRANCHES = "Corrected shots keep their wrong branches; probability and expectation do not."
 MEASURE_CLUSTERS = "Measure whole clusters, as MitigatedSampler does."
 # The noise of so many draws is far below that of any shots.
 _MOST_EVALUATIONS = 10_000
@@ -45,10 +53,11 @@ class Distribution:
         readout: Readout,
         places: Sequence[int] | None = None,
         corrected: tuple[BitArray, FitReport] | None = None,
+        mixture: Mixture | None = None,
     ) -> None:
         """Bit k is the column ``places[k]`` of ``raw``, by default the readout's wanted ones."""
         self._raw, self._readout = np.asfortranarray(raw[:, readout.places]), readout
-        self._columns = list(range(readout.wanted))
+        self._columns, self._mixture = list(range(readout.wanted)), mixture
         if places is not None:
             self._columns = [readout.places.index(place) for place in places]
         self._corrected = corrected
@@ -58,6 +67,8 @@ class Distribution:
             bits, fit = restore(self._raw, self._readout)
             self._corrected = bit_array(bits[:, self._columns]), fit.report
             warn_of_fits([("The distribution", fit)])
+            if self._mixture:
+                warn(WRONG_BRANCHES, BiasWarning)
         return self._corrected
 
     @property
@@ -120,7 +131,12 @@ class Distribution:
         check_count(evaluations, "evaluations", most=_MOST_EVALUATIONS)
         asked = Statistic.of(statistic, self._columns)
         condition = None if given is None else Statistic.of(given, self._columns)
-        found = expectation(asked, self._raw, self._readout.channel, condition, evaluations)
+        if (mixed := self._mixture) and mixed.weights.lost.any():
+            cause = "the steering bits' overhead is too large for the shots. Take more shots."
+            warn(f"The value is NaN: {cause}", BlindDirectionWarning)
+            return np.nan, np.inf
+        shots = mixed or self._raw
+        found = expectation(asked, shots, self._readout.channel, condition, evaluations)
         if qubits := [self._readout.qubits[column] for column in found.blind]:
             warn(
                 f"The value is NaN: it depends on the qubits {abridge(qubits)}, whose detectors "
@@ -145,11 +161,12 @@ class Distribution:
                 rows of different shots are independent, as a statistic of pairs needs.
             seed: For the draws. By default the same shots always give the same rows.
         """
-        shots, width = self._raw.shape
+        (shots, width), mixed = self._raw.shape, self._mixture
         check_size(shots * check_count(draws, "draws", most=MAX_RESTORED_SHOTS), width)
         rng = seeded_by(self._raw) if seed is None else np.random.default_rng(seed)
-        bits = np.ascontiguousarray(self._raw).repeat(draws, axis=0)
+        bits = np.ascontiguousarray(mixed.bits if mixed else self._raw).repeat(draws, axis=0)
         weights = signed_shots(bits, self._readout.channel, rng)
+        weights *= mixed.by_shot.repeat(draws) if mixed else 1
         return bits[:, self._columns].view(np.int8), weights / len(weights)
 
     def __repr__(self) -> str:

@@ -16,11 +16,11 @@ import numpy as np
 from qiskit.circuit import CASE_DEFAULT, CircuitInstruction, Clbit, QuantumCircuit
 from qiskit.circuit.classical import expr
 
-from ...execution.circuits.measurements import classical_wires, is_measurement
+from ...execution.circuits.measurements import classical_wires, in_rounds, is_measurement, variables
 from ..noise.device import ClusterReadout, Readouts, SimulatedDevice, discarding
 from ..noise.draws import draw_from_rows
 from .blocks import connected, light_cone_order
-from .measurements import in_rounds, split_measurements, variables
+from .measurements import split_measurements
 from .programs import ProgramReader, UnsupportedCircuitError
 from .states import RESET
 from .trajectories import Taken, Trajectories

@@ -5,18 +5,15 @@ onto 0 or 1, and its bit is then misread. Those are read in *rounds*: a measurem
 earliest round that comes after every measurement on which it depends.
 """
 
-from collections import Counter, defaultdict
 from collections.abc import Hashable
 
 from qiskit.circuit import CircuitInstruction, QuantumCircuit
-from qiskit.circuit.classical import expr
 from qiskit.circuit.library import get_standard_gate_name_mapping
 
 from ...execution.circuits.measurements import (
     WAITING,
-    classical_wires,
     find_measurements,
-    is_measurement,
+    in_rounds,
     unwrapped,
 )
 
@@ -52,16 +49,6 @@ def split_measurements(circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[Ci
     return body, final
 
 
-def in_rounds(circuit: QuantumCircuit) -> list[list[int]]:
-    """The places of all steps, round by round. No step of a round depends on its measurements."""
-    reached, rounds = Counter[Hashable](), defaultdict(list)
-    for index, step in enumerate(circuit.data):
-        wires = [*step.qubits, *classical_wires(step), *variables(step)]
-        rounds[turn := max(map(reached.__getitem__, wires), default=0)].append(index)
-        dict.update(reached, dict.fromkeys(wires, turn + is_measurement(step)))
-    return [rounds[turn] for turn in sorted(rounds)]
-
-
 def recorded_rounds(circuit: QuantumCircuit) -> list[dict[int, int]]:
     """The clbit of each qubit in the final measurements, and then in each round, backwards.
 
@@ -76,14 +63,3 @@ def recorded_rounds(circuit: QuantumCircuit) -> list[dict[int, int]]:
     }
     earlier = in_rounds(body)[::-1] if kept else []
     return [last, *(dict(kept[index] for index in places if index in kept) for places in earlier)]
-
-
-def variables(step: CircuitInstruction) -> list[expr.Var]:
-    """The typed variables that a store or control flow uses."""
-    if step.name != "store" and not step.is_control_flow():
-        return []
-    operation = step.operation
-    parts = (getattr(operation, name, None) for name in ("condition", "target", "lvalue", "rvalue"))
-    used = [var for part in parts if isinstance(part, expr.Expr) for var in expr.iter_vars(part)]
-    captured = [v for block in getattr(operation, "blocks", ()) for v in block.iter_captured_vars()]
-    return [var for var in used if var.standalone] + captured

@@ -33,6 +33,7 @@ class Dual:
         references: ``[reference shot]``, whose mean's noise is that from the references.
         gradients: For each group, the derivative by its ``A⁻¹[true outcome, outcome]``.
         variance: What to add to the references' variance, if they were applied by sampling.
+        slopes: By further independent errors of size 1.
     """
 
     shots: np.ndarray
@@ -40,6 +41,7 @@ class Dual:
     references: np.ndarray
     gradients: dict[Group, np.ndarray] = field(default_factory=dict)
     variance: float = 0.0
+    slopes: np.ndarray | float = 0.0
 
 
 def dual_of_terms(terms: Sequence[Term], raw: np.ndarray, channel: Channel) -> Dual:

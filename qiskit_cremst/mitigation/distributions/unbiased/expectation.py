@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ....limits import MAX_DISTRIBUTION_QUBITS
-from ..channel import Channel, row_blocks
+from ...feed_forward.masks import Weights
+from ..channel import Channel, Group, row_blocks
 from ..draws import seeded_by
 from .exact import Dual, dual_of_table, dual_of_terms, sensitivity, tabulated
 from .sampled import LEAST_ROWS, sampled_dual
@@ -31,16 +32,47 @@ class Estimate:
     blind: tuple[int, ...] = ()
 
 
+class Mixture:
+    """A dynamic circuit's ``bits``, stratum after stratum, whose weights undo wrong branches."""
+
+    def __init__(self, bits: np.ndarray, sizes: Sequence[int], weights: Weights) -> None:
+        self.bits, self.weights, self._sizes = bits, weights, np.array(sizes)
+        self.by_shot = (weights.values[:, 0] * len(bits) / sizes).repeat(sizes)
+
+    def dual(self, dual_of: Callable) -> tuple[Dual | None, tuple[int, ...]]:
+        """From the duals of the shots of either sign, whose numbers follow their weights."""
+        values, sizes = np.zeros(len(self.bits)), self._sizes
+        references, variance, gradients = np.zeros(()), 0.0, dict[Group, np.ndarray]()
+        for rows in filter(np.any, (self.by_shot < 0, self.by_shot >= 0)):
+            dual, blind = dual_of(np.asfortranarray(self.bits[rows]))
+            if dual is None:
+                return dual, blind
+            values[rows], total = dual.shots, self.by_shot @ rows / len(rows)
+            references, variance = references + total * dual.references, variance + dual.variance
+            gradients |= {g: gradients.get(g, 0) + total * own for g, own in dual.gradients.items()}
+        means = np.add.reduceat(values, starts := sizes.cumsum() - sizes) / sizes
+        spread = (values - means.repeat(sizes)) * np.sqrt(sizes / (sizes - 1).clip(1)).repeat(sizes)
+        noise = np.add.reduceat(spread**2, starts) / sizes**2
+        slopes = np.hstack([*self.weights.errors(means[:, None], noise[:, None]).values()])
+        shots = np.mean(self.by_shot * values) + self.by_shot * spread
+        return Dual(shots, dual.step, references, gradients, variance, slopes), ()
+
+
 def expectation(
     statistic: Statistic,
-    raw: np.ndarray,
+    shots: np.ndarray | Mixture,
     channel: Channel,
     given: Statistic | None = None,
     evaluations: int = EVALUATIONS,
 ) -> Estimate:
     """From the shots ``uint8[shot, column]`` as read. With a condition, it is a ratio of means."""
+
+    def dual_of(part: Statistic, count: int) -> tuple[Dual | None, tuple[int, ...]]:
+        on = partial(_dual, part, channel=channel, evaluations=count)
+        return shots.dual(on) if isinstance(shots, Mixture) else on(shots)
+
     if given is None:
-        dual, blind = _dual(statistic, raw, channel, evaluations)
+        dual, blind = dual_of(statistic, evaluations)
         return Estimate(np.nan, np.inf, blind) if dual is None else _estimate(dual, channel)
 
     def selected(bits: np.ndarray) -> np.ndarray:
@@ -50,12 +82,13 @@ def expectation(
         return np.where(selected(bits), statistic.function(bits) - centre, 0)
 
     # Around its raw mean, the numerator hardly shares the noise of the denominator's draws.
+    raw = shots.bits if isinstance(shots, Mixture) else shots
     kept = statistic.function(raw)[selected(raw) > 0]
     centre = kept.mean() if len(kept) else 0.0
     known = statistic.support is not None and given.support is not None
     support = {*(statistic.support or ()), *(given.support or ())} if known else None
     (above, blind), (below, more) = (
-        _dual(part, raw, channel, evaluations // 2)
+        dual_of(part, evaluations // 2)
         for part in (Statistic(excess, support=support), Statistic(selected, support=given.support))
     )
     if above is None or below is None:
@@ -67,12 +100,11 @@ def expectation(
     gradients = {group: -ratio * gradient for group, gradient in below.gradients.items()}
     for group, gradient in above.gradients.items():
         gradients[group] = gradients.get(group, 0) + gradient
-    shots, references = (
-        above.shots - ratio * below.shots,
-        above.references - ratio * below.references,
-    )
+    rest = above.shots - ratio * below.shots
+    references = above.references - ratio * below.references
     variance = above.variance + ratio**2 * below.variance
-    std = _estimate(Dual(shots, above.step, references, gradients, variance), channel).std
+    slopes = above.slopes - ratio * below.slopes
+    std = _estimate(Dual(rest, above.step, references, gradients, variance, slopes), channel).std
     return Estimate(float(centre + ratio), std / share.value)
 
 
@@ -153,7 +185,7 @@ def _estimate(dual: Dual, channel: Channel) -> Estimate:
     # moves one outcome's probability by its bits' slope, and their parity by twice that.
     joint = sum(link.joint_rate * slopes[list(link.columns)].min() for link in channel.cut_links)
     variance = np.mean(shifts**2) + (slopes @ channel.shifts / 2) ** 2 + 2 * joint**2
-    variance += _variance_of_mean(dual.shots, dual.step)
+    variance += _variance_of_mean(dual.shots, dual.step) + np.sum(np.square(dual.slopes))
     if len(dual.references):
         step = min(dual.step, 2 * abs(value))
         variance += max(_variance_of_mean(dual.references, step) + dual.variance, 0)
