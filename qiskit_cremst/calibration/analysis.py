@@ -24,20 +24,8 @@ from .crosstalk.dendrogram import plot_dendrogram
 from .crosstalk.survey import Survey
 from .fitting import fit_record
 from .measuring.repeated_readout import READINGS
-from .options import (
-    DESIGN_OPTIONS,
-    MEASURE,
-    CalibrationOptions,
-    check_named_qubits,
-    errors_for_json,
-    options_without,
-)
-from .preparation_errors import (
-    Populations,
-    Repeats,
-    preparation_errors_from_counts,
-    with_preparation_errors,
-)
+from .options import DESIGN_OPTIONS, MEASURE, CalibrationOptions, errors_for_json, options_without
+from .preparation_errors import Populations, Repeats, preparation_errors_from_counts
 from .record import Origin
 from .result import Calibration, announce
 
@@ -104,7 +92,6 @@ class DetectorTomographyAnalysis(BaseAnalysis):
         if not once:
             raise ValueError("These are repeated readouts alone. Add a DetectorTomography's data.")
         options = self._chosen_options(stages, measured=bool(repeated))
-        check_named_qubits(options, qubits)
         origin = Origin(
             first.backend_name or first.metadata.get("backend_name"),
             _rep_delay(stages),
@@ -114,10 +101,8 @@ class DetectorTomographyAnalysis(BaseAnalysis):
         )
         codes, table = _read(once, len(qubits), 1)
         survey = Survey(table, codes, options, keep_pair_povms=keep_pairs)
-        record = fit_record(table, codes, qubits, survey, origin)
         repeats = Repeats(*_read(repeated, len(qubits), READINGS)) if repeated else None
-        record = with_preparation_errors(record, options.preparation_errors, repeats)
-        return announce(record), survey
+        return announce(fit_record(survey, qubits, origin, repeats)), survey
 
     def _chosen_options(
         self, stages: list[ExperimentData], *, measured: bool

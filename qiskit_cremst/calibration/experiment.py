@@ -40,6 +40,9 @@ from .options import (
 class ReadoutExperiment(BaseExperiment):
     """Product states that are measured once, after any that are measured several times."""
 
+    # Whether any circuits measure several times.
+    _repeats = True
+
     def __init__(
         self, physical_qubits: Iterable[int], analysis: BaseAnalysis, backend: Backend | None
     ) -> None:
@@ -52,11 +55,6 @@ class ReadoutExperiment(BaseExperiment):
     @abstractmethod
     def _codes(self) -> np.ndarray:
         """``[circuit, qubit]``: the preparations that are measured once."""
-
-    @property
-    @abstractmethod
-    def _repeats(self) -> bool:
-        """Whether some circuits measure several times."""
 
     @property
     def preparations(self) -> tuple[str, ...]:
@@ -246,7 +244,7 @@ class DetectorTomography(ReadoutExperiment):
             preparation_errors=preparation_errors,
         )
         check_named_qubits(self._design, self.physical_qubits)
-        known = self._design.clusters
+        self._repeats, known = self._design.measures_preparation, self._design.clusters
         self._columns = None if known is None else cluster_columns(known, self.physical_qubits)
         self._store_plainly(**self._given)
 
@@ -261,10 +259,6 @@ class DetectorTomography(ReadoutExperiment):
         if self._columns is not None:
             return np.concatenate(cluster_rows(self._columns))
         return survey_rows(self.num_qubits, self._design.design, self._design.strength)
-
-    @property
-    def _repeats(self) -> bool:
-        return self._design.measures_preparation
 
     def _metadata(self) -> dict[str, Any]:
         return super()._metadata() | self._given
@@ -291,7 +285,3 @@ class RepeatedReadout(ReadoutExperiment):
     @property
     def _codes(self) -> np.ndarray:
         return np.empty((0, self.num_qubits), np.uint8)
-
-    @property
-    def _repeats(self) -> bool:
-        return True

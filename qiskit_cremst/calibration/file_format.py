@@ -17,7 +17,6 @@ import numpy as np
 from ..arguments import check_clusters, check_qubits
 from ..core.pauli import PREPARATION_LETTERS
 from ..exceptions import FileFormatError
-from ..formats.archive import FORMAT, FilePath, check_header, read_archive, write_archive
 from ..limits import MAX_CLUSTER_SIZE
 from ..model import ReadoutModel
 from .options import CalibrationOptions, errors_for_json
@@ -32,29 +31,8 @@ Meta = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 
 
-def save(record: Record, path: FilePath) -> None:
-    """Write a file of the oldest version that holds the record whole."""
-    write_archive(path, KIND, *_encode(record))
-
-
-def load(path: FilePath) -> Record:
-    """Read a file of any version."""
-    return _checked_decode(*read_archive(path, KIND, VERSION), path)
-
-
-def to_mapping(record: Record) -> dict[str, Any]:
-    """The content of a file, for ``ExperimentEncoder``."""
-    version, meta, arrays = _encode(record)
-    return {"format": FORMAT, "kind": KIND, "version": version, "meta": meta, "arrays": arrays}
-
-
-def from_mapping(value: dict[str, Any]) -> Record:
-    """The inverse of `to_mapping`, for any version."""
-    version = check_header(value, "The JSON", KIND, VERSION)
-    return _checked_decode(version, value["meta"], value["arrays"], "The JSON")
-
-
-def _encode(record: Record) -> tuple[int, Meta, Arrays]:
+def encode(record: Record) -> tuple[int, Meta, Arrays]:
+    """The oldest version that holds the record whole, and the content."""
     refresh, options = record.refresh, dict(record.origin.options)
     options["preparation_errors"] = errors_for_json(options["preparation_errors"])
     meta = {
@@ -92,9 +70,10 @@ def _encode(record: Record) -> tuple[int, Meta, Arrays]:
     return 2, meta, arrays
 
 
-def _checked_decode(version: int, meta: Meta, arrays: Arrays, source: object) -> Record:
+def decode(version: int, meta: Meta, arrays: Arrays, source: object) -> Record:
+    """The inverse of `encode`, for any version. ``source`` is named if it is damaged."""
     try:
-        return _decode(*(_from_version_1(meta, arrays) if version == 1 else (meta, arrays)))
+        return _record(*(_from_version_1(meta, arrays) if version == 1 else (meta, arrays)))
     except (IndexError, KeyError, TypeError, ValueError) as error:
         raise FileFormatError(
             f"{source} is not a whole calibration ({error!r}). Use another copy."
@@ -110,11 +89,12 @@ def _from_version_1(meta: Meta, arrays: Arrays) -> tuple[Meta, Arrays]:
     return meta | dict.fromkeys(_BY_QUBIT, ()) | added, arrays | every_column
 
 
-def _decode(meta: Meta, arrays: Arrays) -> Record:
+def _record(meta: Meta, arrays: Arrays) -> Record:
     qubits, clusters = check_qubits(meta["qubits"]), check_clusters(meta["clusters"])
     if max(map(len, clusters)) > MAX_CLUSTER_SIZE:
         raise ValueError("a cluster is too large")
-    model = ReadoutModel(clusters, [_povm(arrays, index) for index in range(len(clusters))])
+    forms = ["assignment" if f"assignment_{k}" in arrays else "povm" for k in range(len(clusters))]
+    model = ReadoutModel(clusters, [arrays[f"{form}_{k}"] for k, form in enumerate(forms)])
     coefficients = arrays["directed_coefficients"]
     by_qubit = {name: {q: float(value) for q, value in meta[name]} for name in _BY_QUBIT}
     for name, limit in _BY_QUBIT.items():
@@ -148,12 +128,6 @@ def _decode(meta: Meta, arrays: Arrays) -> Record:
         scatter=by_qubit["scatter"],
         refresh=None if meta["refresh"] is None else _refresh(meta["refresh"]),
     )
-
-
-def _povm(arrays: Arrays, index: int) -> np.ndarray:
-    """A cluster's POVM, or its assignment matrix. `ReadoutModel` takes and checks either."""
-    classical = f"assignment_{index}"
-    return arrays[classical if classical in arrays else f"povm_{index}"]
 
 
 def _detector(

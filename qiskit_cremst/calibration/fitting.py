@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.progress import track
-from ..core.shots import ShotTable
 from ..exceptions import Message, Remedy
 from ..model import ReadoutModel
-from .crosstalk.links import Edge
+from .crosstalk.links import physical_links
 from .crosstalk.survey import Survey
-from .options import cluster_columns
+from .options import check_named_qubits, cluster_columns
+from .preparation_errors import Repeats, with_preparation_errors
 from .record import Link, Origin, Record
 from .tomography.basis import is_complete
 from .tomography.fit import ClusterTally, coherent_qubits, fit_detector, tally_clusters
@@ -25,15 +25,16 @@ _NOTABLE_DISPERSION = 3
 
 
 def fit_record(
-    table: ShotTable, codes: np.ndarray, qubits: tuple[int, ...], survey: Survey, origin: Origin
+    survey: Survey, qubits: tuple[int, ...], origin: Origin, repeats: Repeats | None = None
 ) -> Record:
-    """Choose the clusters by the survey, and fit each on all the data."""
-    options = survey.options
+    """Choose the clusters by the survey, fit them, and take out preparation errors."""
+    table, codes, options = survey.table, survey.codes, survey.options
+    check_named_qubits(options, qubits)
     for column, qubit in enumerate(qubits):
         _check_complete(codes, (column,), (qubit,))
     if options.clusters is None:
-        columns = _in_qubit_order(survey.clusters(codes), qubits)
-        suggested = _in_qubit_order(survey.clusters(), qubits)
+        columns = _in_qubit_order(survey.clusters, qubits)
+        suggested = _in_qubit_order(survey.suggested_clusters, qubits)
     else:
         columns = suggested = cluster_columns(options.clusters, qubits)
         for group, cluster in zip(columns, _physical(columns, qubits), strict=True):
@@ -43,13 +44,9 @@ def fit_record(
     tallies = tally_clusters(table, codes, columns)
     supported = options.detector_fit == "supported"
     coherent = coherent_qubits(tallies) if supported else [None] * len(tallies)
-    jobs = track(
-        zip(tallies, coherent, strict=True),
-        total=len(tallies),
-        description="Fitting clusters",
-        enabled=survey.progress,
-    )
-    detectors, converged = zip(*(fit_detector(*job) for job in jobs), strict=True)
+    fits: Iterable = map(fit_detector, tallies, coherent)
+    fits = track(fits, total=len(tallies), description="Fitting clusters", enabled=survey.progress)
+    detectors, converged = zip(*fits, strict=True)
     model = ReadoutModel(clusters, [detector.povm for detector in detectors])
     record = Record(
         qubits=qubits,
@@ -58,7 +55,7 @@ def fit_record(
             replace(detector, povm=povm)
             for detector, povm in zip(detectors, model.povms, strict=True)
         ),
-        links=links_of(survey.edges, qubits, clusters),
+        links=tuple(physical_links(survey.crosstalk.links, qubits, clusters)),
         suggested_clusters=_physical(suggested, qubits),
         directed_coefficients=survey.directed_coefficients,
         threshold=survey.threshold,
@@ -70,32 +67,8 @@ def fit_record(
     notes = [*link_warnings(record), *fit_warnings(record, tallies, converged)]
     if not all(fits.converged for fits in survey.pair_fits):
         notes.append("Some pair fits did not converge, so their coefficients are approximate.")
-    return replace(record, warnings=tuple(notes))
-
-
-def links_of(
-    edges: Iterable[Edge], qubits: Sequence[int], clusters: Iterable[tuple[int, ...]]
-) -> tuple[Link, ...]:
-    """Edges between columns as links between physical qubits."""
-    cluster_of = {qubit: cluster for cluster in clusters for qubit in cluster}
-    links = []
-    for edge in edges:
-        ends = zip((qubits[edge.first], qubits[edge.second]), edge.shifts, strict=True)
-        (low, on_low), (high, on_high) = sorted(ends)
-        links.append(
-            Link(
-                qubits=(low, high),
-                size=edge.size,
-                significance=edge.significance,
-                kind=edge.kind,
-                kept=high in cluster_of[low],
-                uncertainty=edge.uncertainty,
-                covariance=edge.covariance,
-                shifts=(on_low, on_high),
-                could_be_drift=edge.could_be_drift,
-            )
-        )
-    return tuple(links)
+    record = replace(record, warnings=tuple(notes))
+    return with_preparation_errors(record, options.preparation_errors, repeats)
 
 
 def _in_qubit_order(

@@ -17,11 +17,10 @@ One qubit that flips with the mean probability p has :math:`\lambda = -\ln(1 - 2
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import scipy
 from qiskit.quantum_info import PauliLindbladMap
 
 from ..arguments import check_count
-from ..core.pauli import digits
+from ..core.pauli import digits, walsh
 from ..limits import MAX_QUBIT_INDEX
 from ..model import ReadoutModel
 
@@ -52,7 +51,7 @@ def scale_factors(assignment: np.ndarray) -> np.ndarray:
     """f_S for each set S of a cluster's qubits, as the bits of the index."""
     subsets = np.arange(len(assignment))
     flips = assignment[subsets[:, None] ^ subsets, subsets].mean(axis=1)
-    return scipy.linalg.hadamard(len(subsets)) @ flips
+    return walsh(len(subsets).bit_length() - 1) @ flips
 
 
 def _generators(
@@ -67,7 +66,7 @@ def _generators(
             "which no Lindblad rate describes. Name the qubits to keep, without one of these, in "
             "`qubits`."
         )
-    rates = scipy.linalg.hadamard(len(members)) @ np.log(shrinkages) / len(members)
+    rates = walsh(len(cluster)) @ np.log(shrinkages) / len(members)
     for flipped, rate in zip(named[1:], rates[1:].tolist(), strict=True):
         if abs(rate) > _NEGLIGIBLE_RATE:
             yield "X" * len(flipped), flipped, rate

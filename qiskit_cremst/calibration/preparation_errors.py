@@ -24,7 +24,7 @@ from ..exceptions import CalibrationWarning, Message, Remedy, warn
 from ..formats.counts.bits import shot_table
 from .options import ERRORS_OPTION, GivenErrors
 from .record import Record
-from .tomography.refit import contradicts, fit_warm
+from .tomography.fit import contradicts, fit_warm
 from .tomography.repeats import excited_population
 
 # Each string of readings is counted apart, and too many would each be rare.

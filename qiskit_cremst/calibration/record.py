@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..model import ReadoutModel
-from .crosstalk.link import Link as Link
+from .crosstalk.links import Link
 from .lindblad import scale_factors
 from .tomography.response import Response
 from .tomography.uncertainty import DetectorUncertainty

@@ -20,15 +20,17 @@ from ..core.shots import ShotTable
 from ..exceptions import CalibrationWarning, warn
 from ..execution.devices.device import Device
 from ..execution.jobs.workload import Workload, workload
-from ..formats.archive import FilePath
+from ..formats.archive import FORMAT, FilePath, check_header, read_archive, write_archive
 from ..formats.counts.bits import shot_table
 from ..model import ReadoutModel
-from . import file_format, layouts
+from . import layouts
+from .crosstalk.survey import Survey
 from .drift.check import DEFAULT_TOLERANCE, DriftReport, drift_report, run_check
 from .drift.refresh import fit_refresh, refresh_stage, run_refresh
+from .file_format import KIND, VERSION, decode, encode
+from .fitting import fit_record
 from .lindblad import twirled_map
-from .measuring.design import Stage
-from .measuring.stages import Measured, fit_checkpoint, fit_stages
+from .measuring.stages import fit_checkpoint
 from .options import DESIGN_OPTIONS, options_without, parse_options
 from .record import Link, Origin, Record
 from .summary import as_html, as_text
@@ -80,10 +82,9 @@ class Calibration:
         codes = parse_preparations(preparations, None if qubits is None else len(qubits))
         qubits = qubits or check_qubits(range(codes.shape[1]))
         table = shot_table(counts, len(qubits), num_circuits=len(codes))
-        stage = Measured(Stage(codes, tuple(table.shots.tolist())), table)
         name = None if backend_name is None else str(backend_name)
         origin = Origin(name, None, datetime.now(UTC), options_without(checked, DESIGN_OPTIONS))
-        return announce(fit_stages([stage], qubits, checked, origin, progress=progress))
+        return announce(fit_record(Survey(table, codes, checked, progress), qubits, origin))
 
     @classmethod
     def from_checkpoint(
@@ -98,11 +99,11 @@ class Calibration:
     @classmethod
     def load(cls, path: FilePath) -> Calibration:
         """Read a file from `save`. A damaged, oversized or newer one raises `FileFormatError`."""
-        return cls(file_format.load(path))
+        return cls(decode(*read_archive(path, KIND, VERSION), path))
 
     def save(self, path: FilePath) -> None:
         """Write one file at exactly this path, atomically."""
-        file_format.save(self._record, path)
+        write_archive(path, KIND, *encode(self._record))
 
     @property
     def qubits(self) -> tuple[int, ...]:
@@ -343,11 +344,13 @@ class Calibration:
         return as_html(self._record)
 
     def __json_encode__(self) -> dict[str, Any]:
-        return file_format.to_mapping(self._record)
+        version, meta, arrays = encode(self._record)
+        return {"format": FORMAT, "kind": KIND, "version": version, "meta": meta, "arrays": arrays}
 
     @classmethod
     def __json_decode__(cls, value: dict[str, Any]) -> Calibration:
-        return cls(file_format.from_mapping(value))
+        version = check_header(value, "The JSON", KIND, VERSION)
+        return cls(decode(version, value["meta"], value["arrays"], "The JSON"))
 
 
 def announce(record: Record) -> Calibration:

@@ -1,6 +1,7 @@
-"""First-fit grouping of Pauli strings into bases that measure them, qubit by qubit."""
+"""Pauli strings in bases that measure them, and qubits in the groups that join them."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -47,3 +48,22 @@ def first_fit(
         if count > most:
             break
     return np.where(held.T[:count] < 0, free, held.T[:count]).astype(np.uint8), places
+
+
+def connected(groups: Iterable[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """The qubits that overlapping groups join, all in ascending order."""
+    parent: dict[int, int] = {}
+
+    def root(qubit: int) -> int:
+        while parent.setdefault(qubit, qubit) != qubit:
+            parent[qubit] = parent[parent[qubit]]
+            qubit = parent[qubit]
+        return qubit
+
+    for group in groups:
+        for qubit in group:
+            parent[root(qubit)] = root(group[0])
+    members = defaultdict(list)
+    for qubit in sorted(parent):
+        members[root(qubit)].append(qubit)
+    return [tuple(group) for group in members.values()]

@@ -101,7 +101,7 @@ def rotations(settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
-def _xz_form(qubits: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _xz_form(qubits: int, dtype: np.dtype) -> tuple[np.ndarray, ...]:
     """Index tables for ``P = i^(x·z) X^x Z^z``, which make the basis change a Walsh transform."""
     size = 2**qubits
     letters = digits(np.arange(4**qubits), 4, qubits)
@@ -111,8 +111,8 @@ def _xz_form(qubits: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarra
     # With A[x, j] = ρ[j, j ^ x], tr(ρ P) = i^(x·z) (A @ walsh)[x, z].
     entries = (index * size + (index ^ index[:, None])).ravel()
     # Hermiticity leaves each sum either real or imaginary, so Re A + Im A holds everything.
-    sign = np.array([1.0, -1.0, -1.0, 1.0])[np.bitwise_count(x & z) % 4]
-    return entries, x * size + z, sign, walsh(qubits)
+    sign = np.array([1.0, -1.0, -1.0, 1.0], dtype)[np.bitwise_count(x & z) % 4]
+    return entries, x * size + z, sign, walsh(qubits).astype(dtype)
 
 
 @cache
@@ -123,14 +123,8 @@ def walsh(qubits: int) -> np.ndarray:
 
 
 @cache
-def _forward_tables(qubits: int, dtype: np.dtype) -> tuple[np.ndarray, ...]:
-    entries, slots, sign, transform = _xz_form(qubits)
-    return entries, slots, sign.astype(dtype), transform.astype(dtype)
-
-
-@cache
-def _inverse_tables(qubits: int) -> tuple[np.ndarray, np.ndarray]:
-    entries, slots, _, _ = _xz_form(qubits)
+def _inverse_tables(qubits: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    entries, slots, _, _ = _xz_form(qubits, dtype)
     return np.argsort(entries), np.argsort(slots)
 
 
@@ -138,7 +132,7 @@ def to_pauli(matrices: np.ndarray) -> np.ndarray:
     """``tr(M P)`` for every P: Hermitian ``[..., d, d]`` to real ``[..., d²]``."""
     *batch, size, _ = matrices.shape
     folded = (matrices.real + matrices.imag).reshape(-1, size * size)
-    entries, slots, sign, transform = _forward_tables(num_qubits(size), folded.dtype)
+    entries, slots, sign, transform = _xz_form(num_qubits(size), folded.dtype)
     sums = folded.take(entries, axis=1).reshape(-1, size) @ transform
     return sums.reshape(*batch, -1).take(slots, axis=-1) * sign
 
@@ -148,8 +142,8 @@ def from_pauli(coefficients: np.ndarray) -> np.ndarray:
     *batch, length = coefficients.shape
     qubits = num_qubits(length) // 2
     size = 2**qubits
-    _, _, sign, transform = _forward_tables(qubits, coefficients.dtype)
-    entries, slots = _inverse_tables(qubits)
+    _, _, sign, transform = _xz_form(qubits, coefficients.dtype)
+    entries, slots = _inverse_tables(qubits, coefficients.dtype)
     sums = (coefficients * sign).take(slots, axis=-1).reshape(-1, size) @ (transform / 2)
     folded = sums.reshape(-1, length).take(entries, axis=1).reshape(*batch, size, size)
     matrices = np.empty(folded.shape, np.result_type(folded.dtype, np.complex64))

@@ -9,8 +9,7 @@ import numpy as np
 
 from ..arguments import Seed
 from .checks import check_columns, check_strength, check_symbols, integer_seed
-from .composition import compositions, without_repeats
-from .finite_fields import all_tuples, finite_field
+from .finite_fields import all_tuples, compositions, finite_field, without_repeats
 from .search.geometry import projective_points, projective_space
 from .search.local_search import can_search, search_family
 from .search.trimming import trimmed

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..arguments import Seed
 from .checks import check_columns, check_strength, check_symbols, check_table, integer_seed
-from .composition import compositions, without_repeats
-from .finite_fields import all_tuples
+from .finite_fields import all_tuples, compositions, without_repeats
 from .search.geometry import column_sets, distinct_values, sets_by_column
 from .search.local_search import search_family
 

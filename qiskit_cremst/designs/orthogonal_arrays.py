@@ -11,6 +11,8 @@ from functools import cache
 
 import numpy as np
 
+from ..core.pauli import digits
+
 _ATTEMPTS = 8
 _GROUPS_PER_ATTEMPT = 500
 
@@ -45,7 +47,7 @@ def orthogonal_array(
 
 @cache
 def _points(dimension: int, prime: int) -> np.ndarray:
-    return np.arange(prime**dimension)[:, None] // prime ** np.arange(dimension) % prime
+    return digits(np.arange(prime**dimension), prime, dimension)
 
 
 def _greedy(

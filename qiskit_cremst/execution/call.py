@@ -13,7 +13,6 @@ from typing import Any
 from ..exceptions import ExecutionError, Message, Remedy
 from ..formats.archive import FilePath
 from .checkpoints.checkpoint import Checkpoint
-from .checkpoints.settings import physical_settings
 from .devices.device import Device
 from .jobs.rows import Rows
 from .jobs.run import Run
@@ -38,7 +37,7 @@ class Call:
     """
 
     def __init__(self, folder: FilePath | None, device: Device, *, progress: bool = False) -> None:
-        self.device, self._progress = device, progress
+        self.device, self.progress = device, progress
         self.folder = None if folder is None else Path(folder).absolute()
         if self.folder is not None and self.folder.is_file():
             raise ValueError(f"The checkpoint {self.folder} is a file. Name a folder.")
@@ -115,18 +114,13 @@ class Call:
             name: Its subfolder.
             rows: Its circuits and shots.
             description: What to call it on standard error.
-            **identity: What else a resumed run must match; see `Checkpoint`.
+            **identity: What else a resumed run must match; see `Checkpoint.start`.
         """
         self.device.check_options()
-        kept = None if self.folder is None else self._checkpoint(self.folder, name, rows, identity)
-        run = Run(
-            rows,
-            self.device,
-            kept,
-            progress=self._progress,
-            description=description,
-            stop=self.stop,
-        )
+        kept = None
+        if self.folder is not None:
+            kept = Checkpoint.start(self.folder, name, rows, self.device, **identity)
+        run = Run(rows, self.device, kept, description, progress=self.progress, stop=self.stop)
         self.runs.append(run)
         if kept is None:
             self._unkept.append((name, rows, identity, run))
@@ -137,21 +131,6 @@ class Call:
         if self.folder is None:
             self.folder = Path(tempfile.mkdtemp(prefix="cremst-"))
             for name, rows, identity, run in self._unkept:
-                self._checkpoint(self.folder, name, rows, identity).store(run.table())
+                kept = Checkpoint.start(self.folder, name, rows, self.device, **identity)
+                kept.store(run.table())
         return self.folder
-
-    def _checkpoint(
-        self, folder: Path, name: str, rows: Rows, identity: dict[str, Any]
-    ) -> Checkpoint:
-        return Checkpoint(
-            folder,
-            name,
-            labels=rows.labels,
-            shots=rows.asked_shots,
-            rounded_shots=rows.shots,
-            qubits=rows.qubits,
-            width=rows.width,
-            device_name=self.device.name,
-            settings=physical_settings(self.device),
-            **identity,
-        )

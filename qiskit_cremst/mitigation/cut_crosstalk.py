@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..calibration.crosstalk.link import Link
+from ..calibration.crosstalk.links import Link
 from ..calibration.record import Record
 from ..core.sparse import incidence
 from .observables import Sums

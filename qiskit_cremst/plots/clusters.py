@@ -14,7 +14,7 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import CouplingMap, Target
 
 from ..arguments import check_qubits
-from ..calibration.crosstalk.link_matrix import check_calibration
+from ..calibration.crosstalk.dendrogram import check_calibration
 from ..calibration.result import Calibration
 from ..drawing import (
     CLUSTER_COLORS,

@@ -12,7 +12,7 @@ from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.patches import Patch, Rectangle
 
 from ..arguments import check_choice
-from ..calibration.crosstalk.link_matrix import (
+from ..calibration.crosstalk.dendrogram import (
     SMALLEST_SIZE,
     VIEWS,
     check_calibration,

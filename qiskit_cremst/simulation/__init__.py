@@ -6,12 +6,12 @@ from .noise.detectors import (
     backend_model,
     channel_povm,
     coherent_povm,
+    drifted_model,
     flip_povm,
     iswap_povm,
     joint_flip_povm,
     random_povm,
 )
-from .noise.drift import drifted_model
 from .simulator import ReadoutSimulator
 
 __all__ = [

@@ -20,7 +20,7 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from ..arguments import Seed, check_count
 from ..limits import MAX_SHOTS
 from ..model import ReadoutModel
-from .engine.sampling import Engine, batches
+from .engine.sampling import Engine
 from .noise.crosstalk import Crosstalk
 from .noise.device import SimulatedDevice
 
@@ -101,12 +101,9 @@ class BlockSampler(BaseSamplerV2):
         return job
 
     def _run(self, pubs: Sequence[SamplerPub], rng: np.random.Generator) -> PrimitiveResult:
-        engine = Engine(self._device)
-        tasks = [engine.read(circuit, pub.shots) for pub in pubs for circuit in _bound(pub)]
-        drawn = {}
-        for batch in batches(dict(enumerate(tasks))):
-            drawn.update(engine.sample(batch, rng))
-        samples = (drawn.pop(place) for place in range(len(tasks)))
+        bound = ((circuit, pub.shots) for pub in pubs for circuit in _bound(pub))
+        drawn = Engine(self._device).sample(((k, *one) for k, one in enumerate(bound)), rng)
+        samples = map(drawn.pop, sorted(drawn))
         results = [_pub_result(pub, list(islice(samples, pub.size))) for pub in pubs]
         return PrimitiveResult(results, metadata={"version": 2})
 

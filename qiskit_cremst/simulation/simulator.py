@@ -6,7 +6,6 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
@@ -29,10 +28,11 @@ from .engine.aer_circuits import experiment_result, header, hex_data, packed_mem
 from .engine.dynamic import MAX_DYNAMIC_QUBITS, is_dynamic
 from .engine.measurements import plain, recorded_rounds, split_measurements
 from .engine.programs import UnsupportedCircuitError
-from .engine.sampling import Engine, batches
+from .engine.sampling import Engine
 from .noise.aer_noise import AerNoise, device_noise, instruction_flips
 from .noise.crosstalk import Crosstalk
-from .noise.device import Readouts, SimulatedDevice, check_model
+from .noise.detectors import check_model
+from .noise.device import Readouts, SimulatedDevice
 
 _METHODS = ("automatic", "statevector", "density_matrix", "matrix_product_state")
 # With noise, Aer builds a state vector for each shot: past 16 MB a matrix product state is faster.
@@ -235,38 +235,23 @@ class ReadoutSimulator(AerSimulator):
         noise: AerNoise | None,
         rng: np.random.Generator,
     ) -> list[ExperimentResult]:
-        samples = self._sample_exactly(circuits, options, noise, rng)
-        readouts = Readouts(self.model)
+        """Exact samples where the engine can draw them, and else Aer's."""
+        exact = []
+        for place, circuit in enumerate(circuits):
+            names = circuit.count_ops()
+            if is_dynamic(names) or ("measure" in names and options["method"] == "automatic"):
+                if noise and "delay" in names:
+                    body, final = split_measurements(circuit)
+                    circuit = aer_circuits.followed_by(noise.with_relaxation(body), final)
+                exact.append((place, circuit, options["shots"]))
+        engine = Engine(self._device, *((noise.flips, noise.after_gate) if noise else ()))
+        samples, readouts = engine.sample(exact, rng, UnsupportedCircuitError), Readouts(self.model)
         return [
             experiment_result(circuit, samples.pop(place), memory=bool(options["memory"]))
             if place in samples
             else self._run_in_aer(circuit, readouts, options, noise, rng)
             for place, circuit in enumerate(circuits)
         ]
-
-    def _sample_exactly(
-        self,
-        circuits: Sequence[QuantumCircuit],
-        options: dict[str, Any],
-        noise: AerNoise | None,
-        rng: np.random.Generator,
-    ) -> dict[int, np.ndarray]:
-        """The clbits of the circuits that need no Aer, by their places."""
-        engine = Engine(self._device, *((noise.flips, noise.after_gate) if noise else ()))
-        tasks, samples = {}, {}
-        for place, circuit in enumerate(circuits):
-            names = circuit.count_ops()
-            if not (is_dynamic(names) or ("measure" in names and options["method"] == "automatic")):
-                continue
-            if noise and "delay" in names:
-                body, final = split_measurements(circuit)
-                circuit = aer_circuits.followed_by(noise.with_relaxation(body), final)
-            with suppress(UnsupportedCircuitError):
-                tasks[place] = engine.read(circuit, options["shots"])
-        for batch in batches(tasks):
-            with suppress(UnsupportedCircuitError):
-                samples.update(engine.sample(batch, rng))
-        return samples
 
     def _run_in_aer(
         self,

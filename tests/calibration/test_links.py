@@ -5,8 +5,8 @@ import pytest
 import scipy
 
 from qiskit_cremst import ReadoutModel
-from qiskit_cremst.calibration.crosstalk.covariances import significance
-from qiskit_cremst.calibration.crosstalk.links import Crosstalk, find_edges
+from qiskit_cremst.calibration.crosstalk.covariances import find_covariances, significance
+from qiskit_cremst.calibration.crosstalk.links import find_links
 from qiskit_cremst.calibration.crosstalk.pair_tallies import PairTallies
 from qiskit_cremst.calibration.measuring.design import survey_rows
 from qiskit_cremst.core.labels import format_labels, parse_preparations
@@ -72,7 +72,7 @@ def test_sizes_have_the_noise_taken_off_and_scatter_by_their_uncertainty(part):
         model = ReadoutModel.from_assignment_matrices([np.transpose(flips)], [0, 1])
         preparations, shots, square = labels("01", 2), 5000, (0.2 * 0.8 * 0.4**2) ** 2
     runs = [tallies_of(model, preparations, shots, seed) for seed in range(60)]
-    edges = [edge for tallies in runs for edge in find_edges(tallies)]
+    edges = [edge for tallies in runs for edge in find_links(tallies)]
     squares = [e.size**2 - (part == "shift") * e.covariance**2 for e in edges]
     assert len(edges) == len(runs)
     assert np.mean(squares) == pytest.approx(square, abs=3 * scipy.stats.sem(squares))
@@ -88,7 +88,7 @@ def test_covariances_of_independent_qubits_pass_at_their_level():
     counts = [dict.fromkeys((rows @ 2 ** np.arange(width)).tolist(), 1) for rows in bits]
     tallies = PairTallies.of(shot_table(counts, width), codes)
     # Half of the false links are the covariances' share.
-    found = Crosstalk.of(tallies, shifts=False, false_links=200).covariances
+    found = find_covariances(tallies, 200 / (tallies.width * (tallies.width - 1)))
     assert 55 < len(found) < 110
 
 
@@ -170,15 +170,15 @@ def test_no_stranger_stands_in_for_the_joint_effect_of_a_chain(chain):
     rest = [(qubit,) for qubit in range(5) if qubit not in chain]
     povms = [coherent_povm(len(chain), 0.5), *[flip_povm(0.01, 0.04)] * len(rest)]
     preparations = format_labels(survey_rows(5, "hash", 2), PREPARATION_LETTERS)
-    edges = find_edges(tallies_of(ReadoutModel([chain, *rest], povms), preparations, 20_000, 0))
-    assert {end for edge in edges for end in (edge.first, edge.second)} == set(chain)
+    edges = find_links(tallies_of(ReadoutModel([chain, *rest], povms), preparations, 20_000, 0))
+    assert {end for edge in edges for end in edge.qubits} == set(chain)
 
 
 def test_a_weak_coherent_shift_has_the_noise_of_its_ten_strings_taken_off():
     """Without noise in the counts, what is taken off is the whole shortfall."""
     model = ReadoutModel([(0, 1)], [coherent_povm(2, 0.2)])
     exact, few = (
-        find_edges(tallies_of(model, labels("0abc", 2), shots, None))[0] for shots in (10**8, 2000)
+        find_links(tallies_of(model, labels("0abc", 2), shots, None))[0] for shots in (10**8, 2000)
     )
     assert 0.04 < 1 - (few.shifts[0] / exact.shifts[0]) ** 2 < 0.12
 
@@ -193,7 +193,7 @@ def basis_tallies(rates, shots, joint=()):
 
 def test_a_joint_flip_is_found_by_its_signs_where_no_cell_shows_it():
     """Each of the four cells has a covariance of 1.8 standard errors."""
-    (edge,) = find_edges(basis_tallies([[0.3, 0.3]] * 4, 7000, [(0, 1, 0.032)]))
+    (edge,) = find_links(basis_tallies([[0.3, 0.3]] * 4, 7000, [(0, 1, 0.032)]))
     covariance, noise = 0.032 * 0.968 * 0.4**2, (0.3128 * 0.6872) ** 2 / 7000
     assert edge.size**2 == pytest.approx(covariance**2 - noise, rel=0.05)
 
@@ -202,14 +202,14 @@ def test_one_coincidence_of_rare_flips_is_no_link():
     counts = [
         {state: 9994, state ^ 1: 3, state ^ 2: 2, state ^ 3: int(not state)} for state in range(4)
     ]
-    assert not find_edges(
+    assert not find_links(
         PairTallies.of(shot_table(counts, 2), parse_preparations(labels("01", 2)))
     )
 
 
 def test_a_covariance_that_drift_within_circuits_could_give_is_in_doubt():
     rates = np.random.default_rng(0).uniform(0.02, 0.1, (40, 2))
-    faint, clear = (find_edges(basis_tallies(rates, 10**7, [(0, 1, p)])) for p in (2e-4, 2e-3))
+    faint, clear = (find_links(basis_tallies(rates, 10**7, [(0, 1, p)])) for p in (2e-4, 2e-3))
     assert [edge.could_be_drift for edge in faint + clear] == [True, False]
 
 
@@ -243,5 +243,5 @@ def test_a_known_link_s_weak_way_back_is_sized_too():
     states = shuffled(3, 2)
     counts = [dict(enumerate(np.round(12_000 * chances(state)))) for state in states]
     codes = parse_preparations([f"{state:03b}" for state in states])
-    (edge,) = find_edges(PairTallies.of(shot_table(counts, 3), codes))
+    (edge,) = find_links(PairTallies.of(shot_table(counts, 3), codes))
     assert edge.shifts == (pytest.approx(0.05, rel=0.02), pytest.approx(0.004, rel=0.15))

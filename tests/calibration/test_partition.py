@@ -98,7 +98,7 @@ def test_a_second_stage_also_prepares_a_link_that_is_only_likely():
     survey = Survey(
         table, parse_preparations([f"{s:04b}" for s in range(16)]), CalibrationOptions()
     )
-    assert survey.clusters() == [(0, 1), (2,), (3,)]
+    assert survey.suggested_clusters == [(0, 1), (2,), (3,)]
     assert survey.planned_clusters == [(0, 1), (2, 3)]
 
 
@@ -120,3 +120,11 @@ def test_a_second_stage_that_was_planned_otherwise_resumes_unpaid(planned, tmp_p
         resumed = calibrate(Spent(model), range(6), **options)
     assert resumed.shots == first.shots
     assert resumed.suggested_clusters == model.clusters
+
+
+def test_the_paper_s_method_cuts_its_tree_on_the_first_stage_and_fits_both():
+    sampler = BlockSampler(ReadoutModel([(0, 1)], [joint_flip_povm(2, 0.1)]), seed=0)
+    found = calibrate(sampler, range(2), shots=64_000, clustering="hierarchical")
+    # A quarter of the shots go to the first stage's 16 circuits.
+    assert found.threshold == pytest.approx(1 - 1000**-0.5)
+    assert found.shots > 63_900

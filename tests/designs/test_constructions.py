@@ -8,9 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qiskit_cremst.designs import is_covering_array, is_perfect_hash_family
-from qiskit_cremst.designs.composition import compositions
 from qiskit_cremst.designs.covering_arrays import pair_array
-from qiskit_cremst.designs.finite_fields import finite_field
+from qiskit_cremst.designs.finite_fields import compositions, finite_field
 from qiskit_cremst.designs.hash_families import density_family
 from qiskit_cremst.designs.search import local_search
 from qiskit_cremst.designs.search.geometry import column_sets, distinct_values, projective_space

@@ -1,6 +1,7 @@
 """Circuits with known outcomes, and stand-ins for remote services."""
 
 from collections import Counter
+from types import SimpleNamespace
 
 from qiskit.primitives import BaseSamplerV2, StatevectorSampler
 
@@ -45,9 +46,12 @@ def run_circuits(circuits, shots, device, folder=None, *, progress=False, **opti
         return started(call, circuits, shots, **options).table()
 
 
-def checkpoint_in(folder, name="run", **changes):
-    run = {"labels": LABELS, "shots": SHOTS, "qubits": QUBITS, "device_name": "mock"}
-    return Checkpoint(folder, name, **run | changes)
+def checkpoint_in(
+    folder, name="run", labels=LABELS, shots=SHOTS, qubits=QUBITS, device_name="mock", **identity
+):
+    rows = SimpleNamespace(labels=labels, shots=shots, asked_shots=shots, qubits=qubits, width=3)
+    device = SimpleNamespace(name=device_name, sampler=None, backend=None, rep_delay=None)
+    return Checkpoint.start(folder, name, rows, device, **identity)
 
 
 class LocalSampler(BaseSamplerV2):

@@ -1,4 +1,4 @@
-"""The dendrogram of a calibration's links, or of its correlation coefficients.
+"""A calibration's links as a matrix, and the dendrogram of those or of its coefficients.
 
 The experiment's analysis draws it, so it stands above `plots`, which exports it.
 """
@@ -23,13 +23,15 @@ from ...drawing import (
     size_in_points,
 )
 from ..result import Calibration
-from .link import Link
-from .link_matrix import SMALLEST_SIZE, VIEWS, check_calibration, link_sizes, links_by_cell
+from .links import Link
 from .partition import linkage_tree
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+VIEWS = ("links", "coefficients")
+# A logarithmic scale has no zero, and with the noise taken off a significant link can have no size.
+SMALLEST_SIZE = 1e-6
 _SMALLEST_FONT = 6
 # The share of the height below the leaves, where the clusters are marked.
 _STRIP = 0.15
@@ -150,11 +152,8 @@ def _draw_joins(
 ) -> None:
     nodes = list(leaves)
     for left, right, height, link in joins:
-        (x0, y0), (x1, y1), middle = (
-            nodes[left],
-            nodes[right],
-            (nodes[left][0] + nodes[right][0]) / 2,
-        )
+        (x0, y0), (x1, y1) = nodes[left], nodes[right]
+        middle = (x0 + x1) / 2
         nodes.append((middle, height))
         style = _style(link, colors)
         ax.plot([x0, x0, x1, x1], [y0, height, height, y1], gid="join", **style)
@@ -221,3 +220,37 @@ def _label_leaves(ax: Axes, leaves: list[int]) -> None:
     rows = min(math.ceil(0.9 * font / pitch), 4)
     for index, tick in enumerate(ax.xaxis.get_major_ticks()):
         tick.set_pad(3 + index % rows * (0.65 * font * digits + 3))
+
+
+def check_calibration(calibration: object) -> None:
+    """Refuse anything but a `Calibration`."""
+    if not isinstance(calibration, Calibration):
+        raise TypeError(
+            f"This plot needs a Calibration, not {type(calibration).__name__}. Get one from "
+            "calibrate or Calibration.load."
+        )
+
+
+def links_by_cell(calibration: Calibration) -> dict[tuple[int, int], Link]:
+    """Each link at both orders of its qubits' places in ``calibration.qubits``."""
+    place = {qubit: index for index, qubit in enumerate(calibration.qubits)}
+    return {
+        (place[row], place[column]): link
+        for link in calibration.links
+        for row, column in (link.qubits, link.qubits[::-1])
+    }
+
+
+def link_sizes(calibration: Calibration, *, directed: bool = False) -> np.ndarray:
+    """``[row, column]``: each link's size, and 0 where there is none.
+
+    A directed size leaves out the shift of the column's qubit, if the link's parts are known.
+    """
+    sizes = np.zeros((len(calibration.qubits),) * 2)
+    for (row, column), link in links_by_cell(calibration).items():
+        if directed and link.shifts is not None:
+            shift = link.shifts[link.qubits.index(calibration.qubits[row])]
+            sizes[row, column] = math.hypot(link.covariance or 0, shift)
+        else:
+            sizes[row, column] = max(link.size, SMALLEST_SIZE)
+    return sizes

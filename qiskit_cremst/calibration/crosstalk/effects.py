@@ -15,7 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ import scipy
 
 from .covariances import Measure, significance
 from .pair_tallies import PairTallies
-from .regression import Fit, Means
+from .regression import Means, Solution, fit_scatter
 
 # Scatter is allowed for on weak evidence, because drift that is overlooked passes for crosstalk.
 _SCATTER_LEVEL = 0.05
@@ -45,21 +45,34 @@ def sources_of(effects: Iterable[Effect]) -> set[int]:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The design's columns for each effect, and their fit. The qubit's letters come last."""
+    """Some effects, fitted with weights that allow for the scatter.
+
+    Attributes:
+        blocks: The design's columns for each effect. The qubit's letters follow them.
+        solution: The fit.
+        scatter: τ², which is 0 if shot noise is enough.
+        freedom: The degrees of freedom behind τ.
+    """
 
     blocks: dict[Effect, np.ndarray]
-    fit: Fit
+    solution: Solution
+    scatter: float
+    freedom: float
 
     def test(self, effects: Collection[Effect]) -> tuple[float, float]:
-        """The χ² and the p-value of these effects, given all others."""
-        return self.fit.chance(self._columns(effects))
+        """Wald's ``χ² = βᵀ C⁻¹ β``, and its p-value: by Fisher's F if τ was estimated."""
+        values, covariance = self._estimate(effects)
+        statistic, count = float(values @ np.linalg.solve(covariance, values)), len(values)
+        if self.scatter:
+            return statistic, scipy.special.fdtrc(count, self.freedom, statistic / count)
+        return statistic, scipy.special.chdtrc(count, statistic)
 
     def chance_of_scatter(self, effects: Collection[Effect]) -> float:
         """The p-value of these effects against any random scatter, also one that did not show.
 
         It is Fisher's F, the ratio of their χ² and the residuals', each per degree of freedom.
         """
-        solution, count = self.fit.solution, len(self._columns(effects))
+        solution, count = self.solution, sum(self.blocks[e].shape[1] for e in effects)
         spare = len(solution.residuals) - len(solution.coefficients)
         if not spare:
             return 1.0
@@ -68,9 +81,9 @@ class Model:
 
     def measure(self, effect: Effect) -> Measure:
         """An effect's squared size, whose variance is ``4 βᵀCβ + 2 tr C²`` for the covariance C."""
-        values, covariance = self.fit.estimate(self._columns([effect]))
+        values, covariance = self._estimate([effect])
         statistic, chance = self.test([effect])
-        if self.fit.scatter and chance > 0:
+        if self.scatter and chance > 0:
             statistic = scipy.special.chdtri(len(values), chance)
         return Measure(
             max(float(values @ values - covariance.trace()), 0.0),
@@ -78,9 +91,12 @@ class Model:
             significance(statistic, len(values)),
         )
 
-    def _columns(self, effects: Collection[Effect]) -> np.ndarray:
+    def _estimate(self, effects: Collection[Effect]) -> tuple[np.ndarray, np.ndarray]:
+        """These effects' coefficients β, given all others, and their covariance C."""
         widths = [block.shape[1] for block in self.blocks.values()]
-        return np.flatnonzero(np.repeat([effect in effects for effect in self.blocks], widths))
+        columns = np.flatnonzero(np.repeat([effect in effects for effect in self.blocks], widths))
+        roots = self.solution.inverse[columns]
+        return self.solution.coefficients[columns], roots @ roots.T
 
 
 class Leftover(NamedTuple):
@@ -129,7 +145,9 @@ class Target:
     def fit(self, blocks: dict[Effect, np.ndarray], expected: np.ndarray) -> Model:
         """The model with these effects. ``expected`` sets the shot noise."""
         design = np.hstack([*blocks.values(), self.letters])
-        return Model(blocks, Fit.of(self.means, design, expected, _SCATTER_LEVEL))
+        level = 0 if design.shape[1] == len(design) else _SCATTER_LEVEL
+        solve = partial(Solution.of, self.means, design)
+        return Model(blocks, *fit_scatter(self.means, expected, solve, level))
 
     def leftover(self, blocks: Iterable[np.ndarray], roots: np.ndarray) -> Leftover:
         """What these design columns, of any rank, leave unexplained under fixed weights."""

@@ -9,14 +9,14 @@ the uncertainty is ``sqrt(size² + sqrt(V)) − size``, which stays finite for a
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ...core.pauli import kron_rows
 from .covariances import Measure, find_covariances
-from .effects import sources_of
 from .pair_tallies import PairTallies
 from .shifts import Shifts, find_shifts
 
@@ -35,18 +35,47 @@ _NOTHING = Measure(0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
-class Edge:
-    """A link between two columns. `Link` documents the fields."""
+class Link:
+    """Significant readout crosstalk between two qubits.
 
-    first: int
-    second: int
+    A file of format version 1 holds no ``uncertainty``, ``covariance`` or ``shifts``, so they are
+    ``None``, and its ``size`` is that of the part named by ``kind`` alone.
+
+    Attributes:
+        qubits: The two physical qubits, the lower first.
+        size: The whole effect, with the noise taken off:
+            ``sqrt(covariance² + shifts[0]² + shifts[1]²)``. A part that is not significant is 0.
+        significance: The evidence, in standard deviations.
+        kind: ``"covariance"`` if the bits are correlated within circuits, ``"preparation"`` if
+            the only sign is that one qubit's mean follows the other's prepared state.
+        kept: Whether the two qubits share a cluster, so that the link is mitigated.
+        uncertainty: The standard error of ``size``.
+        covariance: The root-mean-square covariance of the two bits within a circuit.
+        shifts: For each of ``qubits``, the root-mean-square change in its measured ⟨Z⟩ that
+            follows the other's state. That is twice the change in its chance of reading 1.
+        could_be_drift: Whether rates that changed during the calibration could explain the link.
+    """
+
+    qubits: tuple[int, int]
     size: float
     significance: float
     kind: str
-    uncertainty: float
-    covariance: float
-    shifts: tuple[float, float]
-    could_be_drift: bool
+    kept: bool
+    uncertainty: float | None = None
+    covariance: float | None = None
+    shifts: tuple[float, float] | None = None
+    could_be_drift: bool = False
+
+    def describe(self) -> str:
+        """The size, its uncertainty and the evidence, as text.
+
+        >>> Link((2, 6), 0.04241, 37.2, "preparation", True, uncertainty=0.0011).describe()
+        '0.0424 ± 0.0011, 37σ'
+        """
+        digits = 4 if self.size >= 0.001 else 5
+        spread = "" if self.uncertainty is None else f" ± {self.uncertainty:.{digits}f}"
+        doubt = ", could be drift" * self.could_be_drift
+        return f"{self.size:.{digits}f}{spread}, {self.significance:.0f}σ{doubt}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,37 +87,34 @@ class Crosstalk:
     shifts: dict[int, Shifts]
 
     @classmethod
-    def of(
-        cls, tallies: PairTallies, *, shifts: bool = True, false_links: float = FALSE_LINK_RATE
-    ) -> Crosstalk:
-        """Test all pairs, expecting at most ``false_links``; without ``shifts``, by covariance."""
-        width = tallies.width
-        level = false_links / max(width * (width - 1), 1)
+    def of(cls, tallies: PairTallies) -> Crosstalk:
+        """Test all pairs."""
+        width, columns = tallies.width, range(tallies.width)
+        level = FALSE_LINK_RATE / max(width * (width - 1), 1)
         covariances = find_covariances(tallies, level)
-        neighbours: list[list[int]] = [[] for _ in range(width)]
+        neighbours: list[list[int]] = [[] for _ in columns]
         for first, second in sorted(covariances, key=lambda pair: -covariances[pair].significance):
             neighbours[first].append(second)
             neighbours[second].append(first)
-        columns = range(width if shifts else 0)
         found = {column: find_shifts(tallies, column, neighbours, level / 2) for column in columns}
         # A link that showed in one direction may have a weaker effect in the other.
         late = set()
         for column in columns:
-            for source in sorted(_sources(found[column]).difference(neighbours[column])):
+            for source in sorted(found[column].sources.difference(neighbours[column])):
                 neighbours[column].append(source)
-                if column not in _sources(found[source]):
+                if column not in found[source].sources:
                     neighbours[source].append(column)
                     late.add(source)
         found |= {column: find_shifts(tallies, column, neighbours, level / 2) for column in late}
         return cls(tallies, covariances, found)
 
     @cached_property
-    def edges(self) -> list[Edge]:
-        """Every significant link, the largest first."""
+    def links(self) -> list[Link]:
+        """Every significant link, the largest first. Its ``qubits`` are columns, and it is cut."""
         pairs = set(self.covariances)
         for column, shifts in self.shifts.items():
-            pairs |= {_pair(column, other) for other in _sources(shifts)}
-        return sorted((self._edge(*pair) for pair in sorted(pairs)), key=lambda edge: -edge.size)
+            pairs |= {_pair(column, other) for other in shifts.sources}
+        return sorted((self._link(*pair) for pair in sorted(pairs)), key=lambda link: -link.size)
 
     @cached_property
     def errors(self) -> dict[tuple[int, ...], float]:
@@ -96,12 +122,11 @@ class Crosstalk:
 
         A covariance c biases the pair's ⟨ZZ⟩ by 4c, and a shift biases every term on its qubit.
         """
-        errors: dict[tuple[int, ...], float] = {(e.first, e.second): 0.0 for e in self.edges}
-        in_doubt = {(edge.first, edge.second) for edge in self.edges if edge.could_be_drift}
+        errors: dict[tuple[int, ...], float] = {link.qubits: 0.0 for link in self.links}
+        in_doubt = {link.qubits for link in self.links if link.could_be_drift}
         for pair, covariance in self.covariances.items():
-            errors[pair] += (
-                16 * covariance.square * (_CREDIT_IF_DOUBTFUL if pair in in_doubt else 1)
-            )
+            credit = _CREDIT_IF_DOUBTFUL if pair in in_doubt else 1
+            errors[pair] += 16 * covariance.square * credit
         for column, shifts in self.shifts.items():
             for effect, measure in shifts.effects.items():
                 columns = tuple(sorted((column, *effect.sources)))
@@ -125,23 +150,23 @@ class Crosstalk:
         information = np.linalg.eigvalsh((design.T / variances) @ design)
         return _TERMS_PER_QUBIT * np.mean(1 / information) if information[0] > 0 else np.inf
 
-    def _edge(self, first: int, second: int) -> Edge:
+    def _link(self, first: int, second: int) -> Link:
         covariance = self.covariances.get((first, second), _NOTHING)
         shifts = self._shift(first, second), self._shift(second, first)
         parts = covariance, *shifts
         square = sum(part.square for part in parts)
         spread = math.sqrt(sum(part.variance for part in parts))
-        scatters = [self.shifts[end].scatter if self.shifts else 0.0 for end in (first, second)]
+        scatters = [self.shifts[end].scatter for end in (first, second)]
         # Rates that drift together within a circuit give a covariance of up to τ₁τ₂/4.
         real = covariance is not _NOTHING and 16 * covariance.square >= math.prod(scatters)
         for shift, ends in zip(shifts, [(first, second), (second, first)], strict=True):
             real |= shift.square > 0 and self._outruns_drift(*ends, shift.square)
-        return Edge(
-            first,
-            second,
+        return Link(
+            qubits=(first, second),
             size=math.sqrt(square),
             significance=max(part.significance for part in parts),
             kind="preparation" if covariance is _NOTHING else "covariance",
+            kept=False,
             uncertainty=math.sqrt(square + spread) - math.sqrt(square),
             covariance=math.sqrt(covariance.square),
             shifts=(math.sqrt(shifts[0].square), math.sqrt(shifts[1].square)),
@@ -150,7 +175,7 @@ class Crosstalk:
 
     def _shift(self, column: int, source: int) -> Measure:
         """All effects of a source on a column. Two sources share their joint effect equally."""
-        effects = self.shifts[column].effects if self.shifts else {}
+        effects = self.shifts[column].effects
         shares = [(1 / len(e.sources), effects[e]) for e in effects if source in e.sources]
         return Measure(
             sum(share * measure.square for share, measure in shares),
@@ -172,14 +197,23 @@ class Crosstalk:
         return float(np.median([shifts.scatter for shifts in self.shifts.values()]))
 
 
-def find_edges(tallies: PairTallies, *, shifts: bool = True) -> list[Edge]:
-    """Every significant link, the largest first; without ``shifts``, by covariance alone."""
-    return Crosstalk.of(tallies, shifts=shifts).edges
+def find_links(tallies: PairTallies) -> list[Link]:
+    """Every significant link between two columns, the largest first."""
+    return Crosstalk.of(tallies).links
+
+
+def physical_links(
+    links: Iterable[Link], qubits: Sequence[int], clusters: Iterable[tuple[int, ...]]
+) -> Iterator[Link]:
+    """Links between columns, as links between physical qubits that the clusters keep or cut."""
+    cluster_of = {qubit: cluster for cluster in clusters for qubit in cluster}
+    for link in links:
+        first, second = (qubits[column] for column in link.qubits)
+        shifts = link.shifts
+        if first > second:
+            first, second, shifts = second, first, shifts and shifts[::-1]
+        yield replace(link, qubits=(first, second), kept=second in cluster_of[first], shifts=shifts)
 
 
 def _pair(one: int, other: int) -> tuple[int, int]:
     return min(one, other), max(one, other)
-
-
-def _sources(shifts: Shifts) -> set[int]:
-    return sources_of(shifts.effects)

@@ -13,15 +13,8 @@ from .pair_tallies import PairTallies
 
 PAIRS_PER_TASK = 512
 
-
-@dataclass(frozen=True)
-class PairTask:
-    """All that a worker needs: the tallies of pairs that have the same kind of detector."""
-
-    pairs: np.ndarray
-    preparations: np.ndarray
-    components: np.ndarray
-    counts: np.ndarray
+# Pairs with one kind of detector, and their design, components and counts as in `fit_povms`.
+PairTask = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -58,21 +51,20 @@ def pair_tasks(tallies: PairTallies) -> Iterator[PairTask]:
             components = components_within(digits(kind, 2, 2).astype(bool))
             for part in np.split(members, range(PAIRS_PER_TASK, len(members), PAIRS_PER_TASK)):
                 used = occupied[part].any(axis=0)
-                yield PairTask(pairs[part], preparations[used], components, counts[part][:, used])
+                design = features(preparations[used])[:, components]
+                yield pairs[part], design, components, counts[part][:, used]
 
 
 def fit_pairs(task: PairTask, *, likelihood: bool, keep_povms: bool) -> PairFits:
     """Fit by maximum likelihood, or by least squares, whose POVMs need not be positive."""
-    design = features(task.preparations)[:, task.components]
+    pairs, design, components, counts = task
     if likelihood:
-        povms, converged = fit_povms(design, task.components, task.counts, max_evaluations=1000)
+        povms, converged = fit_povms(design, components, counts, max_evaluations=1000)
     else:
-        povms = povms_from_components(least_squares(design, task.counts), task.components)
+        povms = povms_from_components(least_squares(design, counts), components)
         converged = np.ones(1, bool)
-    coefficients = directed_coefficients(povms)
-    return PairFits(
-        task.pairs, coefficients, povms if keep_povms else povms[:0].copy(), bool(converged.all())
-    )
+    kept = povms if keep_povms else povms[:0].copy()
+    return PairFits(pairs, directed_coefficients(povms), kept, bool(converged.all()))
 
 
 def directed_coefficients(povms: np.ndarray) -> np.ndarray:
@@ -96,10 +88,8 @@ def _largest_norm(offset: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """
     values, vectors = np.linalg.eigh(matrix @ matrix.swapaxes(-1, -2))
     pull = (vectors.swapaxes(-1, -2) @ matrix @ offset[..., None])[..., 0] ** 2
-    gaps, pull = (
-        np.moveaxis(values[..., -1:] - values, -1, 0).copy(),
-        np.moveaxis(pull, -1, 0).copy(),
-    )
+    gaps = np.moveaxis(values[..., -1:] - values, -1, 0).copy()
+    pull = np.moveaxis(pull, -1, 0).copy()
     shift = np.sqrt(pull.sum(axis=0)) + 1e-100
     step = shift / 2
     for _ in range(30):

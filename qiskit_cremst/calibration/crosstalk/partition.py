@@ -14,23 +14,20 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from ...core.grouping import connected
+
 Cluster = tuple[int, ...]
-Errors = Mapping[Cluster, float]
+Clusters = list[Cluster]
+Allowed = Callable[[Cluster], bool]
 
 # A split must gain this share of the error at stake, so that rounding cannot lead in circles.
 _LEAST_GAIN = 1e-9
-Clusters = list[tuple[int, ...]]
-Allowed = Callable[[tuple[int, ...]], bool]
 
 
 def linked_parts(columns: Iterable[int], groups: Iterable[Cluster]) -> Clusters:
     """The connected components of these columns, by the groups that lie wholly among them."""
-    part: dict[int, Cluster] = {column: (column,) for column in columns}
-    for group in groups:
-        if all(column in part for column in group) and not set(group) <= set(part[group[0]]):
-            joined = tuple(sorted({member for column in group for member in part[column]}))
-            part.update(dict.fromkeys(joined, joined))
-    return sorted(set(part.values()))
+    members = set(columns)
+    return connected([*((column,) for column in members), *filter(members.issuperset, groups)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +41,7 @@ class Partitioner:
         cost: The error that a cluster's estimate adds; at least 0.
     """
 
-    errors: Errors
+    errors: Mapping[Cluster, float]
     cap: int
     allowed: Allowed = field(default=lambda cluster: True)
     cost: Callable[[Cluster], float] = field(default=lambda cluster: 0.0)

@@ -17,7 +17,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -104,35 +103,6 @@ class Solution(_Projection):
         return cls(expected, *traces, roots, residuals, basis, inverse, coefficients)
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """A solution whose weights allow for the scatter τ², which is 0 if shot noise is enough."""
-
-    solution: Solution
-    scatter: float
-    freedom: float
-
-    @classmethod
-    def of(cls, means: Means, design: np.ndarray, expected: np.ndarray, level: float) -> Fit:
-        """Fit a design of full rank. ``expected`` sets the shot noise; τ must pass ``level``."""
-        saturated = design.shape[1] == len(design)
-        solve = partial(Solution.of, means, design)
-        return cls(*_scatter(means, expected, solve, 0 if saturated else level))
-
-    def estimate(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """These coefficients β, and their covariance C."""
-        roots = self.solution.inverse[columns]
-        return self.solution.coefficients[columns], roots @ roots.T
-
-    def chance(self, columns: np.ndarray) -> tuple[float, float]:
-        """Wald's ``χ² = βᵀ C⁻¹ β``, and its p-value: by Fisher's F if τ was estimated."""
-        values, covariance = self.estimate(columns)
-        statistic, count = float(values @ np.linalg.solve(covariance, values)), len(values)
-        if self.scatter:
-            return statistic, scipy.special.fdtrc(count, self.freedom, statistic / count)
-        return statistic, scipy.special.chdtrc(count, statistic)
-
-
 def scatter_within(means: Means, cells: np.ndarray, level: float) -> float:
     """τ² between circuits of the same ``cells[circuit]``, or 0 if it does not pass ``level``."""
 
@@ -142,7 +112,7 @@ def scatter_within(means: Means, cells: np.ndarray, level: float) -> float:
         return _Projection(_cell_means(cells, means.values, weights), *traces)
 
     level = level if np.bincount(cells).max() > 1 else 0
-    return _scatter(means, _cell_means(cells, means.values, means.shots), project, level)[1]
+    return fit_scatter(means, _cell_means(cells, means.values, means.shots), project, level)[1]
 
 
 def _traces(pull: np.ndarray, leverage: np.ndarray, projected: np.ndarray) -> tuple[float, float]:
@@ -150,10 +120,10 @@ def _traces(pull: np.ndarray, leverage: np.ndarray, projected: np.ndarray) -> tu
     return pull @ (1 - leverage), pull**2 @ (1 - 2 * leverage) + np.vdot(projected, projected)
 
 
-def _scatter(
+def fit_scatter(
     means: Means, expected: np.ndarray, project: Callable[[np.ndarray], _Result], level: float
 ) -> tuple[_Result, float, float]:
-    """The projection under the final weights, τ² and ν."""
+    """The final projection, τ² and ν. ``expected`` sets the shot noise; τ must pass ``level``."""
     noise, scatter = means.shot_noise(expected), 0.0
     for step in range(_SCORING_STEPS + 1):
         weights = 1 / (noise + scatter * means.drift_shape)

@@ -59,6 +59,10 @@ class Shifts:
     scatter: float
     beyond_scatter: frozenset[int]
 
+    @property
+    def sources(self) -> set[int]:
+        return sources_of(self.effects)
+
 
 def find_shifts(
     tallies: PairTallies, column: int, neighbours: Sequence[Sequence[int]], level: float
@@ -71,14 +75,14 @@ def find_shifts(
     # A stranger has three ways in: by a classical, a joint or a coherent effect.
     search = _Search(target, neighbours, level / 3)
     model = search.prune(search.grow())
-    sizes, fit = {effect: model.measure(effect) for effect in model.blocks}, model.fit
-    noise = target.means.shot_noise(fit.solution.expected)
+    sizes = {effect: model.measure(effect) for effect in model.blocks}
+    noise = target.means.shot_noise(model.solution.expected)
     beyond_scatter = frozenset(
         source
         for source in sources_of(sizes)
         if model.chance_of_scatter([e for e in sizes if source in e.sources]) < level
     )
-    return Shifts(target.means, sizes, noise, fit.scatter, beyond_scatter)
+    return Shifts(target.means, sizes, noise, model.scatter, beyond_scatter)
 
 
 class _Offer(NamedTuple):
@@ -106,7 +110,7 @@ class _Search:
         """Add the most convincing effect, for as long as there is one."""
         model, trials = self._target.fit({}, self._target.means.baseline), _TRIALS
         while len(model.blocks) < _MOST_EFFECTS:
-            solution = model.fit.solution
+            solution = model.solution
             left = Leftover(solution.roots, solution.basis, solution.residuals)
             offers = [*self._offers(self._known_effects(model.blocks), model, left)]
             if not any(offer.significance > _CLEAR_SIGNIFICANCE for offer in offers):
@@ -127,15 +131,15 @@ class _Search:
             if 0 < (freedom := block.shape[1]) <= room:
                 level = _level_within_link(effect) if linked >= {*effect.sources} else self._level
                 passes = bool(scipy.special.chdtrc(freedom, gain) <= level)
-                fair = max(freedom, model.fit.freedom / (_TRIALS + 1))
-                if passes or (model.fit.scatter and gain > fair):
+                fair = max(freedom, model.freedom / (_TRIALS + 1))
+                if passes or (model.scatter and gain > fair):
                     yield _Offer(effect, block, significance(gain, freedom), passes)
 
     def prune(self, model: Model) -> Model:
         """Drop the least convincing effect, for as long as one fails."""
         while dropped := self._failing(model):
             blocks = {key: block for key, block in model.blocks.items() if key not in dropped}
-            model = self._target.fit(blocks, model.fit.solution.expected)
+            model = self._target.fit(blocks, model.solution.expected)
         return model
 
     def _failing(self, model: Model) -> list[Effect]:
@@ -162,7 +166,7 @@ class _Search:
     def _has_rival(self, model: Model, source: int) -> bool:
         """In a hash family, other qubits share most of a source's preparations."""
         rest = {e: block for e, block in model.blocks.items() if source not in e.sources}
-        left = self._target.leftover(rest.values(), model.fit.solution.roots)
+        left = self._target.leftover(rest.values(), model.solution.roots)
         explained = model.test(model.blocks.keys() - rest)[0]
         return any(
             left.gain(self._target.rows(rival))[0] > explained - _LEAD_OVER_RIVALS
@@ -188,7 +192,7 @@ class _Search:
             others = [target.rows(Effect(sources, False)).T for sources in subsets]
         others += [block for e, block in model.blocks.items() if source not in e.sources]
         rows = np.vstack([target.rows(e) for e in model.blocks if source in e.sources])
-        gain, block = target.leftover(others, model.fit.solution.roots).gain(rows)
+        gain, block = target.leftover(others, model.solution.roots).gain(rows)
         return not block.size or scipy.special.chdtrc(block.shape[1], gain) > _RIVAL_LEVEL
 
     def _known_effects(self, present: Collection[Effect]) -> list[Effect]:

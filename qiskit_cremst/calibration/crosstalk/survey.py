@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ...core.cache import Cache
 from ...core.progress import track
 from ...core.rows import distinct_rows
 from ...core.shots import ShotTable
 from ..options import CalibrationOptions
 from ..tomography.basis import is_complete
-from .links import Crosstalk, Edge
+from .covariances import find_covariances
+from .links import Crosstalk
 from .pair_fit import PAIRS_PER_TASK, PairFits, fit_pairs, pair_tasks
 from .pair_tallies import PairTallies
 from .partition import Allowed, Cluster, Clusters, Partitioner, cut_tree, linkage_tree, linked_parts
@@ -42,12 +43,10 @@ class Survey:
     progress: bool = False
     keep_pair_povms: bool = False
     first_stage: Survey | None = None
-    _complete: Cache[bool] = field(default_factory=lambda: Cache(_CLUSTERS_KEPT), init=False)
-    _costs: Cache[float] = field(default_factory=lambda: Cache(_CLUSTERS_KEPT), init=False)
 
-    @property
-    def edges(self) -> list[Edge]:
-        return self._crosstalk.edges
+    @cached_property
+    def crosstalk(self) -> Crosstalk:
+        return Crosstalk.of(self._tallies)
 
     @cached_property
     def pair_fits(self) -> list[PairFits]:
@@ -84,19 +83,21 @@ class Survey:
         """Where the dendrogram is cut."""
         if self.options.threshold is not None:
             return self.options.threshold
-        return float(1 - 1 / np.sqrt(self.table.shots.mean()))
+        return float(1 - 1 / np.sqrt(self._analysed.table.shots.mean()))
 
-    def clusters(self, prepared: np.ndarray | None = None) -> Clusters:
-        """The clusters within the size cap; given preparations, only those that they determine."""
-        cap = self.options.max_cluster_size
+    @cached_property
+    def clusters(self) -> Clusters:
+        """The best clusters within the size cap that the preparations determine."""
         if self._is_hierarchical:
-            symmetric = (self.directed_coefficients + self.directed_coefficients.T) / 2
-            tree = linkage_tree(symmetric, self.options.linkage)
-            determined = self._determined_by(prepared)
-            return cut_tree(tree, self.threshold, lambda c: len(c) <= cap and determined(c))
-        if prepared is None:
-            return sorted(cluster for part in self._components for cluster in self._suggest(part))
-        return sorted(c for part in self._components for c in self._choose(part, prepared))
+            return self._cut_tree(self._is_determined)
+        return sorted(cluster for part in self._components for cluster in self._choose(part))
+
+    @cached_property
+    def suggested_clusters(self) -> Clusters:
+        """The best within the size cap, even if they call for other preparations."""
+        if self._is_hierarchical:
+            return self._cut_tree(lambda cluster: True)
+        return sorted(cluster for part in self._components for cluster in self._suggest(part))
 
     @cached_property
     def planned_clusters(self) -> Clusters:
@@ -105,33 +106,34 @@ class Survey:
         Only what it prepares can be fitted, and it will see weaker links than the first stage did.
         So on a device with crosstalk, clusters with room also take in links that are merely likely.
         """
-        if self._is_hierarchical or not self.edges:
-            return self.clusters()
-        likely = Crosstalk.of(
-            self._tallies, shifts=False, false_links=_LIKELY_LINKS_PER_QUBIT * self.table.width
-        )
-        evidence: dict[Cluster, float] = {
-            pair: found.significance for pair, found in likely.covariances.items()
-        }
-        return Partitioner(evidence, self.options.max_cluster_size).merged(self.clusters())
+        if self._is_hierarchical or not self.crosstalk.links:
+            return self.suggested_clusters
+        likely = find_covariances(self._tallies, _LIKELY_LINKS_PER_QUBIT / (self.table.width - 1))
+        evidence: dict[Cluster, float] = {pair: one.significance for pair, one in likely.items()}
+        return Partitioner(evidence, self.options.max_cluster_size).merged(self.suggested_clusters)
 
     def scatter(self, clusters: Clusters) -> dict[int, float]:
         """By column, the root-mean-square change in ⟨Z⟩ that its cluster does not explain."""
         found = {}
         for cluster in clusters:
-            cells = distinct_rows(self.codes[:, cluster])[1]
+            cells = distinct_rows(self._analysed.codes[:, cluster])[1]
             for column in cluster:
-                means = self._crosstalk.shifts[column].means
+                means = self.crosstalk.shifts[column].means
                 if square := scatter_within(means, cells, _FALSE_SCATTER_RATE):
                     found[column] = square**0.5
         return found
 
-    def _choose(self, component: Cluster, prepared: np.ndarray) -> Clusters:
+    def _cut_tree(self, allowed: Allowed) -> Clusters:
+        symmetric = (self.directed_coefficients + self.directed_coefficients.T) / 2
+        tree, cap = linkage_tree(symmetric, self.options.linkage), self.options.max_cluster_size
+        return cut_tree(tree, self.threshold, lambda part: len(part) <= cap and allowed(part))
+
+    def _choose(self, component: Cluster) -> Clusters:
         """Linked columns as one cluster; or, if they must be cut, as the best several."""
-        cap, determined = self.options.max_cluster_size, self._determined_by(prepared)
+        cap, determined = self.options.max_cluster_size, self._is_determined
         if len(component) == 1 or (len(component) <= cap and determined(component)):
             return [component]
-        search = Partitioner(self._crosstalk.errors, cap, determined, self._cost)
+        search = Partitioner(self.crosstalk.errors, cap, determined, self._cost)
         starts = [_alone(component)]
         if self.first_stage is not None:
             planned = (set(c).intersection(component) for c in self.first_stage.planned_clusters)
@@ -141,25 +143,25 @@ class Survey:
 
     def _suggest(self, component: Cluster) -> Clusters:
         """The chosen clusters, unless better ones call for preparations that are missing."""
-        chosen = self._choose(component, self.codes)
+        chosen = self._choose(component)
         if chosen == [component]:
             return chosen
-        search = Partitioner(self._crosstalk.errors, self.options.max_cluster_size)
+        search = Partitioner(self.crosstalk.errors, self.options.max_cluster_size)
         best = max(map(search.improve, [chosen, _alone(component)]), key=search.removed)
         whole = search.removed([component])
         left, left_by_best = (whole - search.removed(clusters) for clusters in (chosen, best))
         worthwhile = self.first_stage is None or left_by_best <= _WORTH_ANOTHER_RUN * left
-        missing = not all(map(self._determined_by(self.codes), best))
+        missing = not all(map(self._is_determined, best))
         return best if worthwhile and missing else chosen
 
-    def _cost(self, cluster: Cluster) -> float:
-        return self._costs.get(cluster, lambda: self._crosstalk.estimation_error(cluster))
+    @cached_property
+    def _cost(self) -> Callable[[Cluster], float]:
+        return lru_cache(_CLUSTERS_KEPT)(self.crosstalk.estimation_error)
 
-    def _determined_by(self, prepared: np.ndarray | None) -> Allowed:
-        if prepared is None:
-            return lambda columns: True
-        known = self._complete if prepared is self.codes else Cache(_CLUSTERS_KEPT)
-        return lambda columns: known.get(columns, lambda: is_complete(prepared[:, columns]))
+    @cached_property
+    def _is_determined(self) -> Allowed:
+        codes = self.codes
+        return lru_cache(_CLUSTERS_KEPT)(lambda columns: is_complete(codes[:, columns]))
 
     @property
     def _is_hierarchical(self) -> bool:
@@ -167,15 +169,16 @@ class Survey:
 
     @cached_property
     def _components(self) -> Clusters:
-        return linked_parts(range(self.table.width), self._crosstalk.errors)
-
-    @cached_property
-    def _crosstalk(self) -> Crosstalk:
-        return Crosstalk.of(self._tallies)
+        return linked_parts(range(self.table.width), self.crosstalk.errors)
 
     @cached_property
     def _tallies(self) -> PairTallies:
-        return PairTallies.of(self.table, self.codes)
+        return PairTallies.of(self._analysed.table, self._analysed.codes)
+
+    @property
+    def _analysed(self) -> Survey:
+        """The paper's method looks at the first stage alone, and ours at all the data."""
+        return (self.options.clustering == "hierarchical" and self.first_stage) or self
 
 
 def _alone(columns: Cluster) -> Clusters:

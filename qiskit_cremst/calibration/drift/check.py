@@ -18,13 +18,10 @@ from ...execution.circuits.rotations import preparation_circuits
 from ...execution.devices.device import Device
 from ...execution.jobs.rows import CircuitRows
 from ...formats.archive import FilePath
-from ..crosstalk.links import Edge, find_edges
+from ..crosstalk.links import find_links, physical_links
 from ..crosstalk.pair_tallies import PairTallies
-from ..fitting import links_of
-from ..measuring.budget import Budget
-from ..measuring.design import even_stage, shuffled_rows
+from ..measuring.design import Budget, even_stage, shuffled_rows
 from ..measuring.repeated_readout import measured_by, measurement
-from ..options import cluster_columns
 from ..record import Link, Record
 from ..tomography.basis import rotated_qubits
 from ..tomography.fit import tally_clusters
@@ -103,7 +100,7 @@ def was_rotated(record: Record) -> bool:
 
 def check_rows(record: Record) -> np.ndarray:
     """Every cluster's basis states and, if it was calibrated with them, a few rotated states."""
-    rng, columns = np.random.default_rng(1), cluster_columns(record.model.clusters, record.qubits)
+    rng, columns = np.random.default_rng(1), sorted(record.columns)
     basis = shuffled_rows(columns, 2, 3, rng)
     if not was_rotated(record):
         return basis
@@ -151,16 +148,16 @@ def drift_report(
         drifted = found.p_value * len(clusters) < _FALSE_ALARM_RATE and found.shift > tolerance
         entries.append(ClusterDrift(cluster, found.shift, found.significance, drifted))
     # So few circuits cannot tell one qubit's preparation from another's, but covariances hold.
-    edges = [edge for edge in find_edges(PairTallies.of(table, codes)) if edge.kind == "covariance"]
-    return DriftReport(tuple(entries), unknown_links(record, edges, tolerance))
+    links = [link for link in find_links(PairTallies.of(table, codes)) if link.kind == "covariance"]
+    return DriftReport(tuple(entries), unknown_links(record, links, tolerance))
 
 
-def unknown_links(record: Record, edges: Iterable[Edge], tolerance: float) -> tuple[Link, ...]:
-    """The edges between clusters that exceed what the record knows of them by the tolerance."""
+def unknown_links(record: Record, found: Iterable[Link], tolerance: float) -> tuple[Link, ...]:
+    """The cut links among those of `find_links` that exceed the known ones by the tolerance."""
     known = {link.qubits: link for link in record.links}
     return tuple(
         link
-        for link in links_of(edges, record.qubits, record.model.clusters)
+        for link in physical_links(found, record.qubits, record.model.clusters)
         if not (link.kept or link.could_be_drift)
         and _growth(known.get(link.qubits), link) > tolerance
     )

@@ -10,7 +10,7 @@ with A' fitted to the new counts alone. The coherent part changes only if M' wou
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -25,16 +25,14 @@ from ...execution.devices.device import Device
 from ...execution.jobs.rows import CircuitRows
 from ...formats.archive import FilePath
 from .. import fitting
-from ..crosstalk.links import find_edges
+from ..crosstalk.links import find_links
 from ..crosstalk.pair_tallies import PairTallies
-from ..measuring.budget import Budget, DefaultShots
-from ..measuring.design import Stage, even_stage, shuffled_rows
+from ..measuring.design import Budget, DefaultShots, Stage, even_stage, shuffled_rows
 from ..measuring.stages import stored_stage
 from ..preparation_errors import conflict_warnings
 from ..record import Link, Origin, Record, Refresh
-from ..tomography.fit import ClusterTally, tally_clusters
+from ..tomography.fit import ClusterTally, contradicts, fit_rates, tally_clusters
 from ..tomography.misfit import has_fallen_apart
-from ..tomography.refit import contradicts, fit_rates
 from .check import DEFAULT_TOLERANCE, circuits_like, unknown_links, was_rotated
 
 _RUN_NAME = "refresh"
@@ -98,14 +96,10 @@ def run_refresh(
 def fit_refresh(record: Record, table: ShotTable, codes: np.ndarray, *, progress: bool) -> Record:
     """The record with the rates of these counts. What they newly show is raised as warnings."""
     tallies = _basis_tallies(record, table, codes)
-    jobs = track(
-        zip(record.uncertainties, tallies, strict=True),
-        total=len(tallies),
-        description="Fitting clusters",
-        enabled=progress,
-    )
-    detectors, converged = zip(*(fit_rates(*job) for job in jobs), strict=True)
-    found = unknown_links(record, find_edges(PairTallies.of(table, codes)), DEFAULT_TOLERANCE)
+    fits: Iterable = map(fit_rates, record.uncertainties, tallies)
+    fits = track(fits, total=len(tallies), description="Fitting clusters", enabled=progress)
+    detectors, converged = zip(*fits, strict=True)
+    found = unknown_links(record, find_links(PairTallies.of(table, codes)), DEFAULT_TOLERANCE)
     latest = {link.qubits: link for link in (*record.links, *found)}
     links = sorted(latest.values(), key=lambda link: -link.size)
     history = _history(record)

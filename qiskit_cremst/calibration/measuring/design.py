@@ -1,15 +1,21 @@
-"""Which states a calibration prepares, and for how many shots."""
+"""What a calibration may spend, which states it prepares, and for how many shots."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ...arguments import check_count
 from ...core.pauli import TETRAHEDRON, digits
 from ...designs import covering_array, hash_family_rows, perfect_hash_family
-from ...limits import MAX_CIRCUITS
+from ...execution.checkpoints.checkpoint import Checkpoint
+from ...execution.devices.device import Device
+from ...execution.jobs.workload import affordable_shots
+from ...limits import MAX_CIRCUITS, MAX_RUN_SHOTS
 
 # The first stage only has to find the links, while the second one sets every error bar.
 FIRST_STAGE_SHARE = 0.25
@@ -20,7 +26,7 @@ _ZEROS_FOR_EACH_ONE = 3
 # Qubits that are prepared in 1 together lie this many places apart: a prime, unlike a chip's rows.
 _SPACING_OF_ONES = 11
 # With fewer, a circuit's counts have no usable variance.
-LEAST_SHOTS_PER_CIRCUIT = 5
+_LEAST_SHOTS_PER_CIRCUIT = 5
 # Tetrahedral states measure flip rates poorly and basis states miss coherent errors, so the share
 # of the second stage that goes to basis states follows what the first stage found.
 _BASIS_SHARE_IF_COHERENT, _BASIS_SHARE_IF_CLASSICAL = 0.08, 0.85
@@ -98,7 +104,7 @@ def cluster_stage(clusters: Columns, shots: int, classical_fraction: float) -> S
     share = np.interp(
         classical_fraction**2, [0, 1], [_BASIS_SHARE_IF_COHERENT, _BASIS_SHARE_IF_CLASSICAL]
     )
-    least = LEAST_SHOTS_PER_CIRCUIT
+    least = _LEAST_SHOTS_PER_CIRCUIT
     budget = np.clip((1 - share) * shots, least * len(tetrahedral), shots - least * len(basis))
     first = even_stage(tetrahedral, int(budget))
     second = even_stage(basis, shots - sum(first.shots))
@@ -129,3 +135,59 @@ def with_repeated(stage: Stage, shots: int) -> Stage:
     repeated = [shots // sum(weights) * weight for weight in weights]
     codes = np.concatenate([repeated_rows(width), stage.codes])
     return Stage(codes, (*repeated, *stage.shots), len(repeated))
+
+
+class DefaultShots(int):
+    """A number of shots that the user did not choose, and that a budget in seconds replaces."""
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The total shots, and the seconds that they were derived from, if any."""
+
+    shots: int
+    qpu_seconds: float | None = None
+
+    @classmethod
+    def of(
+        cls,
+        shots: int,
+        qpu_seconds: float | None,
+        device: Device,
+        *,
+        jobs: int = 1,
+        resumed: Checkpoint | None = None,
+    ) -> Budget:
+        """The shots within both limits, for this many jobs that follow each other."""
+        most = check_count(shots, "shots", most=MAX_RUN_SHOTS)
+        if qpu_seconds is None:
+            return cls(most)
+        # A device's timing changes from day to day, but a resumed run keeps its shots.
+        if resumed is not None and resumed.extra.get("qpu_seconds") == qpu_seconds:
+            affordable = resumed.extra["shots"]
+        else:
+            affordable = affordable_shots(qpu_seconds, device, jobs=jobs)
+        if not isinstance(shots, DefaultShots):
+            affordable = min(most, affordable)
+        if affordable > MAX_RUN_SHOTS:
+            raise ValueError(
+                f"{qpu_seconds:g} QPU seconds buy more than the limit of {MAX_RUN_SHOTS:,} shots "
+                "for one call, which holds every shot in memory. Give fewer seconds."
+            )
+        return cls(affordable, float(qpu_seconds))
+
+    def check(self, circuits: float) -> None:
+        """Refuse a budget that leaves this many circuits almost no shots."""
+        if self.shots >= (needed := math.ceil(_LEAST_SHOTS_PER_CIRCUIT * circuits)):
+            return
+        advice = "shots is the total over all circuits"
+        if self.qpu_seconds is not None:
+            advice = f"Raise the budget of {self.qpu_seconds:g} QPU seconds, and any limit on shots"
+        raise ValueError(
+            f"{self.shots:,} shots are too few for this design, which needs at least {needed:,}. "
+            f"{advice}; a hundred times that minimum is usual."
+        )
+
+    def as_extra(self) -> dict[str, Any]:
+        """What a checkpoint keeps of it."""
+        return {name: value for name, value in vars(self).items() if value is not None}

@@ -27,7 +27,7 @@ from ..record import Origin
 from ..result import Calibration, announce
 from ..tomography.fit import coherent_qubits, tally_clusters
 from . import design
-from .budget import Budget, DefaultShots
+from .design import Budget, DefaultShots
 from .repeated_readout import check_repeated_readout, measured_by, measurement, repeated_circuits
 from .stages import STAGE_NAMES, Measured, fit_stages, keep_fit_options, stage_count, stored_stage
 
@@ -65,19 +65,11 @@ def calibrate(
         ExecutionError: A job failed. Its ``checkpoint`` keeps the other remote jobs.
         AnalysisError: The analysis failed. Its ``checkpoint`` keeps all the data.
     """
-    run = CalibrationRun(
-        backend,
-        qubits,
-        options,
-        shots=shots,
-        qpu_seconds=qpu_seconds,
-        checkpoint=checkpoint,
-        seed=seed,
-        progress=progress,
-    )
-    with Call(checkpoint, run.device, progress=progress) as call:
+    device = Device(backend, seed=seed)
+    run = CalibrationRun(device, qubits, options, shots, qpu_seconds, checkpoint)
+    with Call(checkpoint, device, progress=progress) as call:
         first, *_ = run.stages(call)
-        device, chosen = run.device, vars(run.options)
+        chosen = vars(run.options)
         origin = Origin(device.name, device.rep_delay, first.started, chosen, device.calibration_id)
         with run.keeping_data(call):
             record = fit_stages(run.measured, run.qubits, run.options, origin, progress=progress)
@@ -96,7 +88,7 @@ def preview_calibration(
 
     The second stage depends on what the first finds; it is counted for the largest clusters.
     """
-    return CalibrationRun(backend, qubits, options, shots=shots, qpu_seconds=qpu_seconds).preview()
+    return CalibrationRun(Device(backend), qubits, options, shots, qpu_seconds).preview()
 
 
 def submit_calibration(
@@ -121,17 +113,9 @@ def submit_calibration(
     Raises:
         ExecutionError: A job has failed or was cancelled. Only a later call submits it again.
     """
-    run = CalibrationRun(
-        backend,
-        qubits,
-        options,
-        shots=shots,
-        qpu_seconds=qpu_seconds,
-        checkpoint=checkpoint,
-        seed=seed,
-        progress=progress,
-    )
-    with Call(Path(checkpoint), run.device, progress=progress) as call:
+    device = Device(backend, seed=seed)
+    run = CalibrationRun(device, qubits, options, shots, qpu_seconds, checkpoint)
+    with Call(Path(checkpoint), device, progress=progress) as call:
         return next(filter(None, (stage.poll() for stage in run.stages(call))), ())
 
 
@@ -140,28 +124,22 @@ class CalibrationRun:
 
     def __init__(
         self,
-        backend: BackendV2 | BaseSamplerV2,
+        device: Device,
         qubits: Iterable[int],
         options: dict[str, Any],
-        *,
         shots: int,
         qpu_seconds: float | None,
         checkpoint: FilePath | None = None,
-        seed: Seed = None,
-        progress: bool = False,
     ) -> None:
-        self.options = parse_options(options, measuring=True)
-        self.device = Device(backend, seed=seed)
-        self.qubits = self.device.check_qubits(qubits)
+        self.device, self.options = device, parse_options(options, measuring=True)
+        self.qubits = device.check_qubits(qubits)
         check_named_qubits(self.options, self.qubits)
-        self._measurement = measurement(self.options.instruction, self.qubits, self.device.target)
+        self._measurement = measurement(self.options.instruction, self.qubits, device.target)
         if self.options.measures_preparation:
-            check_repeated_readout(self.device)
+            check_repeated_readout(device)
         resumed = None if checkpoint is None else Checkpoint.open(checkpoint, STAGE_NAMES[0])
-        self.budget = Budget.of(
-            shots, qpu_seconds, self.device, jobs=stage_count(self.options), resumed=resumed
-        )
-        self.progress = progress
+        jobs = stage_count(self.options)
+        self.budget = Budget.of(shots, qpu_seconds, device, jobs=jobs, resumed=resumed)
         self.measured: list[Measured] = []
         self._largest = design.largest_clusters(len(self.qubits), self.options.max_cluster_size)
         self._first = self._in_common_unit(self._first_stage())
@@ -191,7 +169,7 @@ class CalibrationRun:
                 stage = self._first
             else:
                 with self.keeping_data(call):
-                    stage = self._in_common_unit(self._second_stage())
+                    stage = self._in_common_unit(self._second_stage(call.progress))
             description = f"Calibration, stage {index + 1} of {count}"
             run = call.run(name, self._rows(stage), description, extra=self._extra(stage))
             if call.folder is not None:
@@ -244,27 +222,22 @@ class CalibrationRun:
             self.budget.check(sum(map(len, design.cluster_rows(clusters))) / available)
             return design.cluster_stage(clusters, shots, _UNKNOWN_CLASSICAL_FRACTION)
         if options.stages == 1 and options.strength < min(options.max_cluster_size, width):
-            raise ValueError(
-                Message(
-                    f"One stage of strength {options.strength} cannot determine clusters of "
-                    f"{options.max_cluster_size}. ",
-                    Remedy(
-                        "Raise strength, or lower max_cluster_size.", "Lower --max-cluster-size."
-                    ),
-                )
-            )
+            size = options.max_cluster_size
+            cause = f"One stage of strength {options.strength} cannot determine clusters of {size}."
+            way = Remedy("Raise strength, or lower max_cluster_size.", "Lower --max-cluster-size.")
+            raise ValueError(Message(cause, " ", way))
         codes = design.survey_rows(width, options.design, options.strength)
         share = 1.0 if options.stages == 1 else design.FIRST_STAGE_SHARE
         second = sum(map(len, design.cluster_rows(self._largest))) / (1 - share) if share < 1 else 0
         self.budget.check(max(len(codes) / share, second) / available)
         return design.even_stage(codes, int(share * shots))
 
-    def _second_stage(self) -> design.Stage:
+    def _second_stage(self, progress: bool) -> design.Stage:
         first = self.measured[0]
-        survey = Survey(first.table, first.codes, self.options, self.progress)
+        survey = Survey(first.table, first.codes, self.options, progress)
         clusters = survey.planned_clusters
         # Crosstalk looks coherent on a lone qubit, so test the largest groups that the data allow.
-        tested = survey.clusters(first.codes)
+        tested = survey.clusters
         flags = coherent_qubits(tally_clusters(first.table, first.codes, tested))
         coherent = {c for group, on in zip(tested, flags, strict=True) if on.any() for c in group}
         classical = sum(len(cluster) for cluster in clusters if coherent.isdisjoint(cluster))

@@ -21,12 +21,11 @@ from ..fitting import fit_record
 from ..options import (
     DESIGN_OPTIONS,
     CalibrationOptions,
-    check_named_qubits,
     fitting_options,
     options_without,
     parse_options,
 )
-from ..preparation_errors import Repeats, with_preparation_errors
+from ..preparation_errors import Repeats
 from ..record import Origin, Record
 from .design import Stage
 
@@ -76,15 +75,12 @@ def fit_stages(
     *,
     progress: bool,
 ) -> Record:
-    """Pool the stages. Statistical clustering looks again at all the data, with more power."""
-    check_named_qubits(options, qubits)
+    """Pool the stages, and fit them."""
     codes = np.concatenate([stage.codes for stage in stages])
     table = ShotTable.concatenate([stage.table for stage in stages])
-    survey = Survey(stages[0].table, stages[0].codes, options, progress)
-    if options.clustering == "statistical" and len(stages) > 1:
-        survey = Survey(table, codes, options, progress, first_stage=survey)
-    record = fit_record(table, codes, qubits, survey, origin)
-    return with_preparation_errors(record, options.preparation_errors, stages[0].repeats)
+    first = Survey(stages[0].table, stages[0].codes, options, progress) if stages[1:] else None
+    survey = Survey(table, codes, options, progress, first_stage=first)
+    return fit_record(survey, qubits, origin, stages[0].repeats)
 
 
 def fit_checkpoint(folder: FilePath, options: dict[str, Any], *, progress: bool) -> Record:

@@ -23,6 +23,8 @@ from .basis import component_matrices
 
 # From four qubits on, under 1% of the entries of the components are not 0.
 _LEAST_SPARSE_SIZE = 16
+# A gain in log-likelihood that counts as none.
+_NO_GAIN = 0.01
 
 
 def povms_from_components(coefficients: np.ndarray, components: np.ndarray) -> np.ndarray:
@@ -48,7 +50,6 @@ def fit_povms(
     *,
     precision: np.ndarray | None = None,
     centre: np.ndarray | float = 0.0,
-    tolerance: float = 0.01,
     max_evaluations: int = 5000,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The most likely POVMs, and whether each fit converged.
@@ -59,7 +60,6 @@ def fit_povms(
         counts: ``[batch, row, outcome]``. A row without shots is allowed.
         precision: ``[outcome, kept component]``, the inverse variances of a Gaussian prior.
         centre: ``[outcome, kept component]``, its means: 0 but where the preparations show nothing.
-        tolerance: The gain in log-likelihood that counts as none.
         max_evaluations: When to give up.
     """
     size = counts.shape[-1]
@@ -104,7 +104,7 @@ def fit_povms(
     found = minimise(
         objective,
         start.reshape(len(counts), -1).view(float),
-        tolerance=tolerance,
+        tolerance=_NO_GAIN,
         max_evaluations=max_evaluations,
         first_step=1e-3,
     )

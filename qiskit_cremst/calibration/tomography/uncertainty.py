@@ -18,9 +18,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.pauli import num_qubits, to_pauli
+from ...core.pauli import num_qubits
 from .basis import (
     Excited,
+    coefficients_of,
     coherent_places,
     component_paulis,
     components_within,
@@ -64,9 +65,8 @@ class DetectorUncertainty:
     def classical(self, povm: np.ndarray) -> DetectorUncertainty:
         """The uncertainty of the fit's diagonal, ``povm``, with an allowance for the rest."""
         diagonal = components_within(np.zeros(self.preparations.shape[1], bool))
-        fitted = np.linalg.solve(self._expansion.T, to_pauli(self.povm).T / len(povm)).T
         # The allowance is independent between outcomes, but what is left out adds up over them.
-        omitted = np.where(diagonal, 0, self.omitted + len(povm) * fitted**2)
+        omitted = np.where(diagonal, 0, self.omitted + len(povm) * coefficients_of(self.povm) ** 2)
         return replace(self, povm=povm, prior=np.where(diagonal, self.prior, 0), omitted=omitted)
 
     @cached_property
@@ -148,7 +148,7 @@ class DetectorUncertainty:
     def _roots(self) -> np.ndarray:
         """``R[outcome]``, with ``R Rᵀ`` the covariance if each outcome were counted alone."""
         design = features(self.preparations, self.excited)
-        coefficients = np.linalg.solve(self._expansion.T, to_pauli(self.povm).T / len(self.povm))
+        coefficients = coefficients_of(self.povm).T
         # An outcome that was never seen could still have had about one count.
         probabilities = np.maximum(design @ coefficients, 0.5 / self.shots[:, None])
         design = design[:, self._kept]

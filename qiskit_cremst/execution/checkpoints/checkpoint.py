@@ -39,7 +39,10 @@ from ...formats.archive import (
 )
 from ...limits import MAX_FILE_BYTES
 from ..circuits.fingerprint import fingerprint
-from ..jobs.splitting import Readings, Share
+from ..devices.device import Device
+from ..jobs.rows import Rows
+from ..jobs.splitting import Readings, Share, totals
+from .settings import physical_settings
 
 # Version 2 adds "width" and "asked_shots" to the manifest, and 3 "settings" and "request".
 VERSION = 3
@@ -75,85 +78,84 @@ class JobRecord:
 
 
 class Checkpoint:
-    """One named run in a folder, which is created, or resumed if it is there already.
+    """One named run in a folder, which may hold several. Get one from `open` or `start`."""
 
-    Args:
-        folder: The folder, which may hold several runs.
-        name: The run's name.
-        labels: The label of each circuit.
-        shots: The shots of each circuit.
-        qubits: The measured qubits.
-        device_name: The name of the device.
-        settings: Its `physical_settings`.
-        request: A digest of what the run was planned for.
-        extra: JSON data to keep with the run, which a resumed run must match.
-        circuit: The circuit under measurement, which a resumed run must match.
-        width: The columns of the bits, if they are not one for each qubit.
-        rounded_shots: What a new run takes in place of ``shots``. A resumed one keeps its own.
-
-    Raises:
-        ValueError: The folder holds a different run of this name.
-    """
-
-    def __init__(
-        self,
-        folder: FilePath,
-        name: str,
-        *,
-        labels: Sequence[str],
-        shots: Sequence[int],
-        qubits: Sequence[int],
-        device_name: str | None,
-        settings: Mapping[str, Any] | None = None,
-        request: str | None = None,
-        extra: Mapping[str, Any] | None = None,
-        circuit: QuantumCircuit | None = None,
-        width: int | None = None,
-        rounded_shots: Sequence[int] | None = None,
-    ) -> None:
-        if len(labels) != len(shots):
-            raise ValueError(f"There are {len(labels)} labels, but {len(shots)} shot numbers.")
-        self._locate(folder, name)
-        run = {
-            "qubits": [int(qubit) for qubit in qubits],
-            "device_name": device_name,
-            "settings": dict(settings or {}),
-            "request": request,
-            "extra": json.loads(to_json(dict(extra or {}))),
-            "labels": list(labels),
-            "asked_shots": [int(count) for count in shots],
-            "shots": [int(count) for count in rounded_shots or shots],
-            "width": width or len(qubits),
-            "circuit": None if circuit is None else fingerprint(circuit),
-        }
-        if not (self._path / _MANIFEST).exists():
-            if self._job_files():
-                raise FileFormatError(
-                    f"{self._path} holds jobs but no {_MANIFEST}. Restore it, or use a new folder."
-                )
-            self._path.mkdir(parents=True, exist_ok=True)
-            header = {"format": FORMAT, "kind": "checkpoint", "version": VERSION}
-            created = datetime.now(UTC).isoformat()
-            _write_json(self._path / _MANIFEST, {**header, "created": created, **run})
-        kept = self._read_manifest()
-        # Earlier versions did not record these.
-        kept = {"settings": run["settings"], "request": request} | kept
-        check_same_experiment(self.folder, kept, run)
-        for key, difference in _DIFFERENCES.items():
-            if json.dumps(kept.get(key), sort_keys=True) != json.dumps(run[key], sort_keys=True):
-                shown = key not in ("circuit", "request")
-                detail = f": {kept[key]!r:.200}, not {run[key]!r:.200}" if shown else ""
-                raise _different_run(self.folder, difference + detail)
+    def __init__(self, folder: FilePath, name: str) -> None:
+        self.folder, self.name = Path(folder).absolute(), name
+        self._path = self.folder / name
+        with _json_file(path := self._path / _MANIFEST) as manifest:
+            check_header(manifest, path, "checkpoint", VERSION)
+            manifest.setdefault("asked_shots", manifest["shots"])
+            manifest.setdefault("width", len(manifest["qubits"]))
+            self.request: str | None = manifest.get("request")
+            self.asked_shots = tuple(map(operator.index, manifest["asked_shots"]))
+            self.version: int = manifest["version"]
+            self.labels: tuple[str, ...] = tuple(manifest["labels"])
+            self.shots = tuple(map(operator.index, manifest["shots"]))
+            self.qubits = tuple(map(operator.index, manifest["qubits"]))
+            self.width = operator.index(manifest["width"])
+            self.device_name: str | None = manifest["device_name"]
+            self.settings: dict[str, Any] = dict(manifest.get("settings", {}))
+            self.extra: dict[str, Any] = dict(manifest["extra"])
+            self.created = datetime.fromisoformat(manifest["created"])
+            if len(self.labels) != len(self.shots) or min(self.shots) < 1:
+                raise ValueError("its labels and shots do not match")
+        self._manifest = manifest
 
     @classmethod
     def open(cls, folder: FilePath, name: str) -> Checkpoint | None:
         """The run of this name, or ``None`` if the folder holds none."""
-        checkpoint = cls.__new__(cls)
-        checkpoint._locate(folder, name)
-        if not (checkpoint._path / _MANIFEST).exists():
-            return None
-        checkpoint._read_manifest()
-        return checkpoint
+        return cls(folder, name) if Path(folder, name, _MANIFEST).exists() else None
+
+    @classmethod
+    def start(
+        cls,
+        folder: FilePath,
+        name: str,
+        rows: Rows,
+        device: Device,
+        *,
+        request: str | None = None,
+        extra: Mapping[str, Any] | None = None,
+        circuit: QuantumCircuit | None = None,
+    ) -> Checkpoint:
+        """A new run of these rows, or the one that is there, which keeps its own rounded shots.
+
+        A resumed run must also match the digest ``request`` of what it was planned for, the JSON
+        data ``extra``, and the ``circuit`` under measurement. If not, this raises a ``ValueError``.
+        """
+        run = {
+            "qubits": [int(qubit) for qubit in rows.qubits],
+            "device_name": device.name,
+            "settings": physical_settings(device),
+            "request": request,
+            "extra": json.loads(to_json(dict(extra or {}))),
+            "labels": list(rows.labels),
+            "asked_shots": [int(count) for count in rows.asked_shots],
+            "shots": [int(count) for count in rows.shots],
+            "width": rows.width or len(rows.qubits),
+            "circuit": None if circuit is None else fingerprint(circuit),
+        }
+        path = Path(folder, name).absolute()
+        if not (path / _MANIFEST).exists():
+            if _job_numbers(path):
+                raise FileFormatError(
+                    f"{path} holds jobs but no {_MANIFEST}. Restore it, or use a new folder."
+                )
+            path.mkdir(parents=True, exist_ok=True)
+            header = {"format": FORMAT, "kind": "checkpoint", "version": VERSION}
+            created = datetime.now(UTC).isoformat()
+            _write_json(path / _MANIFEST, {**header, "created": created, **run})
+        found = cls(folder, name)
+        # Earlier versions did not record these.
+        kept = {"settings": run["settings"], "request": request} | found._manifest
+        check_same_experiment(found.folder, kept, run)
+        for key, difference in _DIFFERENCES.items():
+            if json.dumps(kept.get(key), sort_keys=True) != json.dumps(run[key], sort_keys=True):
+                shown = key not in ("circuit", "request")
+                detail = f": {kept[key]!r:.200}, not {run[key]!r:.200}" if shown else ""
+                raise _different_run(found.folder, difference + detail)
+        return found
 
     @property
     def complete(self) -> bool:
@@ -183,21 +185,20 @@ class Checkpoint:
         """Keep the bits of a whole run that was made without a checkpoint."""
         if self.jobs() or (table.width, tuple(table.shots)) != (self.width, self.shots):
             raise ValueError(f"The run in {self._path} has jobs already, or other shots.")
-        self.save(
-            JobRecord(self.next_number(), Share(tuple(range(len(self.shots))), self.shots)), table
-        )
+        whole = Share(tuple(range(len(self.shots))), self.shots)
+        self.save(JobRecord(self.next_number(), whole), table)
 
     def jobs(self) -> list[JobRecord]:
         """The jobs that have not failed, in the order of submission."""
-        return [self._read_record(number) for number in self._job_files("json")]
+        return [self._read_record(number) for number in _job_numbers(self._path, "json")]
 
     def next_number(self) -> int:
         """A number that no job has had."""
-        return max(self._job_files(), default=-1) + 1
+        return max(_job_numbers(self._path), default=-1) + 1
 
     def repair(self) -> None:
         """Set damaged files aside, so that only their own jobs are fetched or run again."""
-        for number in self._job_files("json", "npz"):
+        for number in _job_numbers(self._path, "json", "npz"):
             try:
                 job: JobRecord | None = self._read_record(number)
             except (FileFormatError, FileNotFoundError):
@@ -212,9 +213,7 @@ class Checkpoint:
 
     def missing_shots(self, jobs: Sequence[JobRecord]) -> list[int]:
         """The shots of each circuit that these jobs leave to do."""
-        missing = np.array(self.shots)
-        for job in jobs:
-            np.subtract.at(missing, list(job.share.circuits), job.share.shots)
+        missing = np.subtract(self.shots, totals([job.share for job in jobs], len(self.shots)))
         if (missing < 0).any():
             raise FileFormatError(
                 f"{self._path} holds more shots than its run has, as when two processes share "
@@ -228,35 +227,23 @@ class Checkpoint:
 
     def has_bits(self, job: JobRecord) -> bool:
         """Whether the job has finished and its bits are on disk."""
-        return self.record_path(job).with_suffix(".npz").exists()
+        return self._file(job.number, "npz").exists()
 
     def save(self, job: JobRecord, bits: ShotTable | None = None) -> None:
         """Put a job on disk, with one circuit of ``bits`` for each pub once it has finished."""
-        path = self.record_path(job)
         pubs = {"circuits": job.share.circuits, "shots": job.share.shots}
-        _write_json(path, {"job_id": job.job_id, "tag": job.tag, **pubs})
+        _write_json(self.record_path(job), {"job_id": job.job_id, "tag": job.tag, **pubs})
         if bits is not None:
-            write_archive(
-                path.with_suffix(".npz"), "job", _JOB_VERSION, pubs, table_to_arrays(bits)
-            )
+            arrays = table_to_arrays(bits)
+            write_archive(self._file(job.number, "npz"), "job", _JOB_VERSION, pubs, arrays)
 
     def mark_failed(self, job: JobRecord) -> None:
         """Leave the job's pubs to be run again. Its id stays on disk."""
         with suppress(FileNotFoundError):
-            self.record_path(job).replace(self.record_path(job).with_suffix(".failed"))
-
-    def _locate(self, folder: FilePath, name: str) -> None:
-        self.folder = Path(folder).absolute()
-        self.name = name
-        self._path = self.folder / name
+            self.record_path(job).replace(self._file(job.number, "failed"))
 
     def _file(self, number: int, suffix: str) -> Path:
         return self._path / f"job-{number:06}.{suffix}"
-
-    def _job_files(self, *suffixes: str) -> list[int]:
-        """The numbers of the jobs that have files with these suffixes, or with any."""
-        names = (_JOB_FILE.fullmatch(path.name) for path in self._path.glob("job-*"))
-        return sorted({int(n[1]) for n in names if n and (not suffixes or n[2] in suffixes)})
 
     def _record_from_bits(self, number: int) -> JobRecord | None:
         """Write a lost record anew. The bits of a finished job repeat its pubs."""
@@ -275,27 +262,6 @@ class Checkpoint:
             warn(f"{path} is damaged, so its job is {remedy} again.", CheckpointWarning)
             path.replace(path.with_name(f"{path.name}.damaged"))
 
-    def _read_manifest(self) -> dict[str, Any]:
-        path = self._path / _MANIFEST
-        with _json_file(path) as manifest:
-            check_header(manifest, path, "checkpoint", VERSION)
-            manifest.setdefault("asked_shots", manifest["shots"])
-            manifest.setdefault("width", len(manifest["qubits"]))
-            self.request: str | None = manifest.get("request")
-            self.asked_shots = tuple(map(operator.index, manifest["asked_shots"]))
-            self.version: int = manifest["version"]
-            self.labels: tuple[str, ...] = tuple(manifest["labels"])
-            self.shots = tuple(map(operator.index, manifest["shots"]))
-            self.qubits = tuple(map(operator.index, manifest["qubits"]))
-            self.width = operator.index(manifest["width"])
-            self.device_name: str | None = manifest["device_name"]
-            self.settings: dict[str, Any] = dict(manifest.get("settings", {}))
-            self.extra: dict[str, Any] = dict(manifest["extra"])
-            self.created = datetime.fromisoformat(manifest["created"])
-            if len(self.labels) != len(self.shots) or min(self.shots) < 1:
-                raise ValueError("its labels and shots do not match")
-        return manifest
-
     def _read_record(self, number: int) -> JobRecord:
         with _json_file(self._file(number, "json")) as record:
             return JobRecord(number, self._share(record), record["job_id"], record["tag"])
@@ -308,7 +274,7 @@ class Checkpoint:
         return Share(circuits, shots)
 
     def _read_bits(self, job: JobRecord) -> ShotTable:
-        path = self.record_path(job).with_suffix(".npz")
+        path = self._file(job.number, "npz")
         try:
             _, pubs, arrays = read_archive(path, "job", _JOB_VERSION)
             bits = table_from_arrays(arrays, self.width)
@@ -336,6 +302,12 @@ def check_same_experiment(folder: Path, kept: Mapping[str, Any], given: Mapping[
         before, now = kept["settings"].get(name), given["settings"].get(name)
         if before != now:
             raise _different_run(folder, f"another {name} setting: {before!r:.99}, not {now!r}")
+
+
+def _job_numbers(path: Path, *suffixes: str) -> list[int]:
+    """The jobs of a run that have files with these suffixes, or with any."""
+    names = (_JOB_FILE.fullmatch(file.name) for file in path.glob("job-*"))
+    return sorted({int(n[1]) for n in names if n and (not suffixes or n[2] in suffixes)})
 
 
 def _different_run(folder: Path, difference: str) -> ValueError:

@@ -42,8 +42,8 @@ class Run:
         rows: The circuits and their shots. A checkpoint has its own shots, which hold.
         device: Where to run them.
         checkpoint: Keeps every job, and holds those of earlier calls. A remote device needs one.
-        progress: Whether to show the workload and a bar on standard error.
-        description: What to call the run there.
+        description: What to call the run on standard error.
+        progress: Whether to show the workload and a bar there.
         stop: Once it is set, no further local job starts.
 
     Attributes:
@@ -58,10 +58,10 @@ class Run:
         rows: Rows,
         device: Device,
         checkpoint: Checkpoint | None,
+        description: str,
         *,
-        progress: bool = False,
-        description: str = "",
-        stop: threading.Event | None = None,
+        progress: bool,
+        stop: threading.Event,
     ) -> None:
         self._rows, self._device, self._checkpoint = rows, device, checkpoint
         self._progress, self._description = progress, description
@@ -78,7 +78,7 @@ class Run:
             earlier, first = checkpoint.jobs(), checkpoint.next_number()
             shots = checkpoint.missing_shots(earlier)
         for number, share in enumerate(self._tracked(self._plan(shots, earlier)), first):
-            if stop is not None and stop.is_set():
+            if stop.is_set():
                 raise self._error("The job was cancelled.")
             if device.remote:
                 self._submit(JobRecord(number, share))

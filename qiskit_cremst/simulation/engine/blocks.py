@@ -6,11 +6,12 @@ So a GHZ state or a shallow circuit of any width never holds more than a few qub
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import or_
 
+from ...core.grouping import connected
 from ..noise.device import ClusterReadout, discarding
 from .programs import UnsupportedCircuitError
 from .states import Step, fused
@@ -184,22 +185,3 @@ def _past(places: list[int], parents: Sequence[set[int]], done: set[int]) -> lis
             found.add(place)
             places += parents[place]
     return sorted(found)
-
-
-def connected(groups: Iterable[tuple[int, ...]]) -> list[tuple[int, ...]]:
-    """The qubits that overlapping groups join."""
-    parent: dict[int, int] = {}
-
-    def root(qubit: int) -> int:
-        while parent.setdefault(qubit, qubit) != qubit:
-            parent[qubit] = parent[parent[qubit]]
-            qubit = parent[qubit]
-        return qubit
-
-    for group in groups:
-        for qubit in group:
-            parent[root(qubit)] = root(group[0])
-    members = defaultdict(list)
-    for qubit in sorted(parent):
-        members[root(qubit)].append(qubit)
-    return [tuple(group) for group in members.values()]

@@ -1,7 +1,8 @@
 """Exact samples of many circuits, with the work shared between them."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from .blocks import Block, find_blocks
 from .branching import sample_branches
 from .dynamic import DynamicTask, is_dynamic
 from .measurements import plain, recorded_rounds
-from .programs import GateNoise, ProgramReader
+from .programs import GateNoise, ProgramReader, UnsupportedCircuitError
 from .states import IDENTITY, Channel, Step, evolve
 
 # The Pauli vector of this many qubits takes 8 MB.
@@ -52,7 +53,7 @@ class Task:
 
 
 class Engine:
-    """The caches of one job. Both methods may raise `UnsupportedCircuitError`."""
+    """The caches of one job."""
 
     def __init__(
         self, device: SimulatedDevice, flips: Flips | None = None, noise: GateNoise | None = None
@@ -61,8 +62,30 @@ class Engine:
         self._readouts = Readouts(device.model, flips)
         self._reader = ProgramReader(device.preparation_errors, noise)
 
-    def read(self, circuit: QuantumCircuit, shots: int) -> Task | DynamicTask:
-        """The task of a circuit without free parameters."""
+    def sample(
+        self,
+        circuits: Iterable[tuple[int, QuantumCircuit, int]],
+        rng: np.random.Generator,
+        *skipping: type[UnsupportedCircuitError],
+    ) -> dict[int, np.ndarray]:
+        """By key, the clbits ``uint8[shots, bytes]`` as in a ``BitArray``.
+
+        Args:
+            circuits: Each one's key, the circuit without free parameters, and its shots.
+            rng: The source of random numbers.
+            *skipping: An error that leaves a circuit out, and is not raised.
+        """
+        batches, samples = defaultdict[object, dict[int, Any]](dict), {}
+        for key, circuit, shots in circuits:
+            with suppress(*skipping):
+                task = self._read(circuit, shots)
+                batches[task.layout if isinstance(task, Task) else task][key] = task
+        for batch in batches.values():
+            with suppress(*skipping):
+                samples.update(self._sample_batch(batch, rng))
+        return samples
+
+    def _read(self, circuit: QuantumCircuit, shots: int) -> Task | DynamicTask:
         circuit = plain(circuit)
         if is_dynamic(circuit.count_ops()):
             return DynamicTask(circuit, shots, self._device, self._reader, self._readouts)
@@ -79,8 +102,8 @@ class Engine:
         )
         return Task(layout, program.tails, rounds, shots)
 
-    def sample(self, batch: Mapping[int, Any], rng: np.random.Generator) -> dict[int, np.ndarray]:
-        """The clbits ``uint8[shots, bytes]`` of one of the `batches`, as in a ``BitArray``."""
+    def _sample_batch(self, batch: dict[int, Any], rng: np.random.Generator) -> dict:
+        """The same for tasks that share their states."""
         tasks = list(batch.values())
         if isinstance(tasks[0], DynamicTask):
             return {place: task.sample(rng) for place, task in batch.items()}
@@ -93,14 +116,6 @@ class Engine:
         for place, task in batch.items():
             self._device.disturb(samples[place], task.rounds, rng)
         return samples
-
-
-def batches(tasks: Mapping[int, Task | DynamicTask]) -> list[dict[int, Task | DynamicTask]]:
-    """The tasks, under their keys, in groups that share their states."""
-    groups = defaultdict[object, dict[int, Task | DynamicTask]](dict)
-    for place, task in tasks.items():
-        groups[task.layout if isinstance(task, Task) else task][place] = task
-    return list(groups.values())
 
 
 def _sample_blocks(

@@ -15,9 +15,11 @@ from ...arguments import Seed, check_count, check_qubits
 from ...core.pauli import num_qubits as qubits_of
 from ...core.povm import diagonal_povm, nearby_povm
 from ...limits import MAX_CLASSICAL_CLUSTER_SIZE, MAX_CLUSTER_SIZE
-from ...model import ReadoutModel
+from ...model import ReadoutModel, stored_detectors
 
 _ISWAP = np.array([[1, 0, 0, 0], [0, 0, 1j, 0], [0, 1j, 0, 0], [0, 0, 0, 1]])
+# At this spread rates move by factors of 100, and a detector has nothing left of its past.
+_MAX_SPREAD = 5
 
 
 def flip_povm(p1_given_0: float, p0_given_1: float) -> np.ndarray:
@@ -152,8 +154,54 @@ def backend_model(backend: BackendV2, qubits: Iterable[int] | None = None) -> Re
     return ReadoutModel([(qubit,) for qubit in qubits], povms)
 
 
+def drifted_model(model: ReadoutModel, spread: float, *, seed: Seed) -> ReadoutModel:
+    r"""A model with the same clusters, in which each qubit's two error rates have moved.
+
+    Each qubit q gets a factor :math:`f_{qs} = e^{\sigma g}` for each of its states s, with g drawn
+    from a standard normal distribution. It multiplies the odds of misreading that state:
+
+    .. math:: A'_{yx} \propto A_{yx} w_{yx}, \qquad w_{yx} = \prod_{q:\, y_q \ne x_q} f_{q x_q}.
+
+    A coherent cluster's elements become :math:`D_y M_y D_y` with :math:`D_y = \mathrm{diag}
+    (\sqrt{w_{yx}})`, rescaled to add up to the identity. A rate of zero stays zero.
+
+    Args:
+        model: The detector as it was.
+        spread: σ. With 0.3, a typical rate moves by 30% of itself.
+        seed: The same seed gives the same drift.
+    """
+    if not isinstance(spread, Real) or not 0 <= float(spread) <= _MAX_SPREAD:
+        raise ValueError(f"spread must be a number from 0 to {_MAX_SPREAD}, not {spread!r}.")
+    rng = np.random.default_rng(seed)
+    moved = [
+        _with_factors(detector, rng.lognormal(0, spread, (qubits_of(len(detector)), 2)))
+        for detector in stored_detectors(check_model(model))
+    ]
+    return ReadoutModel(model.clusters, moved)
+
+
+def _with_factors(detector: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    weights = np.ones((1, 1))
+    for up, down in factors:
+        weights = np.kron([[1, down], [up, 1]], weights)
+    if detector.ndim == 2:
+        return detector * weights / (detector * weights).sum(axis=0)
+    roots = np.sqrt(weights)
+    return nearby_povm(roots[:, :, None] * detector * roots[:, None], 0)
+
+
 def _ideal(size: int) -> np.ndarray:
     return diagonal_povm(np.eye(size))
+
+
+def check_model(model: object) -> ReadoutModel:
+    """The model itself, or a clear error."""
+    if not isinstance(model, ReadoutModel):
+        raise TypeError(
+            f"model must be a ReadoutModel, not a {type(model).__name__}. Build one with "
+            "ReadoutModel(clusters, povms), or take a calibration's .model."
+        )
+    return model
 
 
 def check_fraction(value: object, name: str) -> float:

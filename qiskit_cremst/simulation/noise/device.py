@@ -9,10 +9,10 @@ import numpy as np
 
 from ...arguments import check_qubits
 from ...core.pauli import to_pauli
-from ...core.povm import assignment_matrix, diagonal_povm
-from ...model import ReadoutModel
+from ...core.povm import assignment_matrix, full_povm
+from ...model import ReadoutModel, stored_detectors
 from .crosstalk import Crosstalk, add_crosstalk, flip_bits, read_bits
-from .detectors import check_fraction
+from .detectors import check_fraction, check_model
 from .draws import draw_from_rows
 
 # A qubit's ``A[outcome, input]`` for a noise model's flips, in a final measurement or another.
@@ -44,23 +44,15 @@ class ClusterReadout:
     def is_ideal(self) -> bool:
         return np.array_equal(self.elements, np.eye(len(self.elements)))
 
-    @property
-    def assignment(self) -> np.ndarray:
-        return self.elements if self.is_classical else assignment_matrix(self.elements)
-
-    @property
-    def povm(self) -> np.ndarray:
-        return diagonal_povm(self.elements) if self.is_classical else self.elements
-
     @cached_property
     def pauli_response(self) -> np.ndarray:
         """``[4^n, outcome]``: turns a state's Pauli vector into probabilities."""
-        return to_pauli(self.povm).T / len(self.elements)
+        return to_pauli(full_povm(self.elements)).T / len(self.elements)
 
     @cached_property
     def bras(self) -> np.ndarray:
         """``[outcome, k, d]``: rows ``⟨v|`` with ``M = Σ_k |v⟩⟨v|``, largest first."""
-        values, vectors = np.linalg.eigh(self.povm)
+        values, vectors = np.linalg.eigh(full_povm(self.elements))
         values = np.where(values > _NEGLIGIBLE, values, 0)
         rank = np.count_nonzero(values, axis=1).max()
         return (np.sqrt(values)[:, :, None] * vectors.conj().swapaxes(1, 2))[:, ::-1][:, :rank]
@@ -83,10 +75,9 @@ class Readouts:
     """A model's clusters, with an ideal readout for every other qubit."""
 
     def __init__(self, model: ReadoutModel, flips: Flips | None = None) -> None:
-        self._model = model
         self._flips = flips
-        self._assignments = model.assignment_matrices
-        self._place_of = {q: place for place, qubits in enumerate(model.clusters) for q in qubits}
+        parts = zip(model.clusters, stored_detectors(model), strict=True)
+        self._part_of = {qubit: part for part in parts for qubit in part[0]}
         self._by_qubit: dict[int, ClusterReadout] = {}
 
     def reading(self, measured: Iterable[int]) -> list[ClusterReadout]:
@@ -99,19 +90,10 @@ class Readouts:
 
     def _holding(self, qubit: int) -> ClusterReadout:
         if qubit not in self._by_qubit:
-            cluster, elements = self._without_flips(qubit)
+            cluster, elements = self._part_of.get(qubit, ((qubit,), _IDEAL))
             readout = ClusterReadout(cluster, self._with_flips(cluster, elements, final=True))
             self._by_qubit.update(dict.fromkeys(cluster, readout))
         return self._by_qubit[qubit]
-
-    def _without_flips(self, qubit: int) -> tuple[tuple[int, ...], np.ndarray]:
-        if (place := self._place_of.get(qubit)) is None:
-            return (qubit,), _IDEAL
-        cluster = self._model.clusters[place]
-        # The whole POVM of a classical cluster of 8 qubits would take 256 MB.
-        if not self._model.coherent_sizes[place]:
-            return cluster, self._assignments[place]
-        return cluster, self._model.reduced(cluster).povms[0]
 
     def _with_flips(
         self, cluster: tuple[int, ...], elements: np.ndarray, *, final: bool
@@ -197,16 +179,6 @@ class SimulatedDevice:
         return list(parts.items())
 
 
-def check_model(model: object) -> ReadoutModel:
-    """The model itself, or a clear error."""
-    if not isinstance(model, ReadoutModel):
-        raise TypeError(
-            f"model must be a ReadoutModel, not a {type(model).__name__}. Build one with "
-            "ReadoutModel(clusters, povms), or take a calibration's .model."
-        )
-    return model
-
-
 def _misread(
     packed: np.ndarray,
     clbit_of: Mapping[int, int],
@@ -219,7 +191,7 @@ def _misread(
     states = np.zeros(len(packed), np.intp)
     for place, clbit in clbits.items():
         states |= read_bits(packed, shots, clbit) << place
-    changes = states ^ draw_from_rows(readout.assignment.T, states, rng)
+    changes = states ^ draw_from_rows(assignment_matrix(readout.elements).T, states, rng)
     for place, clbit in clbits.items():
         flip_bits(packed, np.flatnonzero(changes >> place & 1), clbit)
 
