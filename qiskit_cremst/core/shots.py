@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -94,9 +95,13 @@ class ShotTable:
         """Each row's outcome on up to 32 columns, with ``columns[0]`` least significant."""
         packed = self.packed[:, rows]
         outcomes = np.zeros(packed.shape[1], np.min_scalar_type(2 ** len(columns) - 1))
-        for column in reversed(columns):
-            outcomes += outcomes
-            outcomes += (packed[column // 8] & np.uint8(1 << column % 8)) != 0
+        # Bits that come from the same byte by the same shift move together.
+        masks: dict[tuple[int, int], int] = defaultdict(int)
+        for place, column in enumerate(map(int, columns)):
+            masks[column // 8, place - column % 8] |= 1 << column % 8
+        for (byte, shift), mask in masks.items():
+            bits = (packed[byte] & mask).astype(outcomes.dtype, copy=False)
+            outcomes |= bits * 2**shift if shift >= 0 else bits >> -shift
         return outcomes
 
     def bits(self, start: int, stop: int) -> np.ndarray:
