@@ -233,10 +233,8 @@ def _check_detector(cluster: tuple[int, ...], elements: ArrayLike) -> np.ndarray
         raise ValueError(f"{name} holds NaN or infinity. Every entry must be finite.")
     if any(np.abs(element - element.conj().T).max() > _TOLERANCE for element in detector):
         raise ValueError(f"{name} is not Hermitian. Its first index must be the outcome.")
-    if (
-        np.abs(detector.sum(axis=0) - (np.eye(size) if detector.ndim == 3 else 1)).max()
-        > _TOLERANCE
-    ):
+    identity = np.eye(size) if detector.ndim == 3 else 1
+    if np.abs(detector.sum(axis=0) - identity).max() > _TOLERANCE:
         raise ValueError(
             f"{name} does not add up to the identity. Its first index must be the outcome, and its "
             "elements normalised."

@@ -1,7 +1,5 @@
 """The analyses of detector tomography and of repeated readout, for qiskit-experiments."""
 
-from __future__ import annotations
-
 from datetime import UTC, datetime
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Detector tomography and repeated readout, as experiments of qiskit-experiments."""
 
-from __future__ import annotations
-
 import inspect
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence

@@ -1,20 +1,18 @@
 """From a calibration's bits to its record."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from ..core.progress import track
 from ..exceptions import Message, Remedy
-from ..model import ReadoutModel
 from .crosstalk.links import physical_links
 from .crosstalk.survey import Survey
 from .options import check_named_qubits, cluster_columns
 from .preparation_errors import Repeats, with_preparation_errors
-from .record import Link, Origin, Record
+from .record import Link, Origin, Record, as_model
 from .tomography.basis import is_complete
 from .tomography.fit import ClusterTally, coherent_qubits, fit_detector, tally_clusters
 
@@ -47,14 +45,11 @@ def fit_record(
     fits: Iterable = map(fit_detector, tallies, coherent)
     fits = track(fits, total=len(tallies), description="Fitting clusters", enabled=survey.progress)
     detectors, converged = zip(*fits, strict=True)
-    model = ReadoutModel(clusters, [detector.povm for detector in detectors])
+    model, uncertainties = as_model(clusters, detectors)
     record = Record(
         qubits=qubits,
         model=model,
-        uncertainties=tuple(
-            replace(detector, povm=povm)
-            for detector, povm in zip(detectors, model.povms, strict=True)
-        ),
+        uncertainties=uncertainties,
         links=tuple(physical_links(survey.crosstalk.links, qubits, clusters)),
         suggested_clusters=_physical(suggested, qubits),
         directed_coefficients=survey.directed_coefficients,
@@ -157,10 +152,8 @@ def fit_warnings(
             f"The readout shows nothing of qubits {dead} beyond the calibration's noise, so "
             "observables on them will be NaN. Avoid these qubits, or calibrate with more shots."
         )
-    dispersions = [tally.dispersion for tally in tallies]
-    if unsteady := [
-        c for c, d in zip(clusters, dispersions, strict=True) if d > _NOTABLE_DISPERSION
-    ]:
+    dispersed = (tally.dispersion > _NOTABLE_DISPERSION for tally in tallies)
+    if unsteady := list(compress(clusters, dispersed)):
         yield (
             "Repeats of one preparation differ by more than shot noise on the clusters "
             f"{unsteady}, through drift or crosstalk from outside. The error bars are widened "

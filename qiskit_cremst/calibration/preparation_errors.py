@@ -9,8 +9,6 @@ whose Bloch vector is shorter by 1 − 2p. A fit that takes ρ for pure blames t
 inflates every term on that qubit by 1 / (1 − 2p). Here the detectors are fitted to ρ.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

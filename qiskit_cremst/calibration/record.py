@@ -78,9 +78,7 @@ class Record:
 
     def with_detectors(self, detectors: Sequence[DetectorUncertainty]) -> Record:
         """The record with other fits of the same clusters."""
-        model = ReadoutModel(self.model.clusters, [detector.povm for detector in detectors])
-        pairs = zip(detectors, model.povms, strict=True)
-        fits = tuple(replace(detector, povm=povm) for detector, povm in pairs)
+        model, fits = as_model(self.model.clusters, detectors)
         return replace(self, model=model, uncertainties=fits)
 
     @cached_property
@@ -108,3 +106,12 @@ class Record:
         overheads = np.concatenate([response.overheads for response in self.responses]).tolist()
         by_qubit = dict(zip(self.model.qubits, overheads, strict=True))
         return {qubit: by_qubit[qubit] for qubit in self.qubits}
+
+
+def as_model(
+    clusters: Sequence[tuple[int, ...]], fits: Sequence[DetectorUncertainty]
+) -> tuple[ReadoutModel, tuple[DetectorUncertainty, ...]]:
+    """The model of these fits, and the fits with its POVMs, which are free of rounding's dust."""
+    model = ReadoutModel(clusters, [fit.povm for fit in fits])
+    pairs = zip(fits, model.povms, strict=True)
+    return model, tuple(replace(fit, povm=povm) for fit, povm in pairs)

@@ -1,7 +1,5 @@
 """A bounded memory of results."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 

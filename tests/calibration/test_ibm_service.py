@@ -61,7 +61,7 @@ def test_a_resumed_run_keeps_the_shots_that_its_seconds_bought(tmp_path, monkeyp
     call = {"qpu_seconds": 60, "checkpoint": tmp_path}
     pending = submit_calibration(service.backend, [2], **call)
     monkeypatch.setattr(
-        "qiskit_cremst.calibration.measuring.budget.affordable_shots", lambda *_, **__: 9999
+        "qiskit_cremst.calibration.measuring.design.affordable_shots", lambda *_, **__: 9999
     )
     assert submit_calibration(service.backend, [2], **call) == pending == ("job-0",)
 

@@ -140,7 +140,7 @@ def test_a_large_classical_cluster_is_read_without_its_povm(monkeypatch, table_q
     monkeypatch.setattr(sampling, "_MAX_TABLE_QUBITS", table_qubits)
     assignment = np.random.default_rng(1).dirichlet(np.full(256, 0.02), 256).T
     model = ReadoutModel.from_assignment_matrices([assignment], range(7, -1, -1))
-    monkeypatch.delattr(device, "diagonal_povm")
+    monkeypatch.delattr(device, "full_povm")
     monkeypatch.delattr(ReadoutModel, "povms")
     circuit = QuantumCircuit(8, 8)
     circuit.x(7)

@@ -11,8 +11,6 @@ An effect's squared size is its normalised Hilbert-Schmidt norm less the noise,
 :math:`|\beta|^2 - \mathrm{tr}\,\mathrm{cov}\,\beta`, which does not depend on the design.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial

@@ -5,8 +5,6 @@ the others. A source that no covariance links to the qubit is a *stranger*. It f
 allows for the number of qubits, and must hold against every rival explanation of the same circuits.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass

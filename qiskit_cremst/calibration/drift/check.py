@@ -1,7 +1,5 @@
 """Whether a calibration still fits its device."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from math import hypot
@@ -144,9 +142,9 @@ def drift_report(
     _check_tolerance(tolerance)
     clusters, entries = record.model.clusters, []
     misfits = map(misfit, record.uncertainties, tally_clusters(table, codes, record.columns))
-    for cluster, found in zip(clusters, misfits, strict=True):
-        drifted = found.p_value * len(clusters) < _FALSE_ALARM_RATE and found.shift > tolerance
-        entries.append(ClusterDrift(cluster, found.shift, found.significance, drifted))
+    for cluster, (shift, significance, p_value) in zip(clusters, misfits, strict=True):
+        drifted = p_value * len(clusters) < _FALSE_ALARM_RATE and shift > tolerance
+        entries.append(ClusterDrift(cluster, shift, significance, drifted))
     # So few circuits cannot tell one qubit's preparation from another's, but covariances hold.
     links = [link for link in find_links(PairTallies.of(table, codes)) if link.kind == "covariance"]
     return DriftReport(tuple(entries), unknown_links(record, links, tolerance))

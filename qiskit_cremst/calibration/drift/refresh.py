@@ -8,8 +8,6 @@ A basis state x shows only the diagonal of a POVM, which is the assignment matri
 with A' fitted to the new counts alone. The coherent part changes only if M' would not be positive.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -111,11 +109,19 @@ def fit_refresh(record: Record, table: ShotTable, codes: np.ndarray, *, progress
         origin=replace(record.origin, created=datetime.now(UTC)),
         refresh=replace(history, new_links=new_pairs),
     )
-    pairs = zip(record.model.clusters, record.uncertainties, tallies, strict=True)
-    apart = [cluster for cluster, detector, tally in pairs if has_fallen_apart(detector, tally)]
+    apart, too_warm = [], []
+    for cluster, earlier, warm, tally in zip(
+        record.model.clusters, record.uncertainties, fresh.uncertainties, tallies, strict=True
+    ):
+        if has_fallen_apart(earlier, tally):
+            apart.append(cluster)
+        if np.any(warm.excited):
+            pure, _ = fit_rates(replace(earlier, excited=0.0), tally)
+            if contradicts(pure, warm):
+                too_warm.append(cluster)
     news = [
         *_structure_warnings([link for link in links if link.qubits in new_pairs], apart),
-        *conflict_warnings(list(_too_warm(record, fresh, tallies))),
+        *conflict_warnings(too_warm),
         *fitting.fit_warnings(fresh, tallies, converged),
     ]
     for note in news:
@@ -144,19 +150,6 @@ def _basis_tallies(record: Record, table: ShotTable, codes: np.ndarray) -> list[
                 f"states of the cluster {cluster}. Prepare every combination of 0 and 1 on it."
             )
     return tallies
-
-
-def _too_warm(
-    record: Record, fresh: Record, tallies: Sequence[ClusterTally]
-) -> Iterator[tuple[int, ...]]:
-    """The clusters whose new counts contradict the preparation errors that they keep."""
-    for cluster, earlier, warm, tally in zip(
-        record.model.clusters, record.uncertainties, fresh.uncertainties, tallies, strict=True
-    ):
-        if np.any(warm.excited) and contradicts(
-            fit_rates(replace(earlier, excited=0.0), tally)[0], warm
-        ):
-            yield cluster
 
 
 def _structure_warnings(

@@ -1,7 +1,5 @@
 """The two-stage calibration on a device, from a preview to the result."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Circuits that measure several times or by another instruction, and the devices that run them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

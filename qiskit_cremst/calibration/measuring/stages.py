@@ -1,7 +1,5 @@
 """Measured stages, in memory and in a checkpoint, and their analysis as one calibration."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

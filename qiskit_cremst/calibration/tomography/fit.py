@@ -1,7 +1,5 @@
 """Each cluster's POVM from a calibration's shots, and again for warm qubits or fresh counts."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,6 +1,6 @@
 """Whether fresh counts still fit a calibrated detector."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -17,17 +17,8 @@ _CELLS_AT_ONCE = 512
 _CROSSTALK_LEVEL, _CLEAR_MARGIN = 1e-3, 4
 
 
-@dataclass(frozen=True)
-class Misfit:
-    """The root-mean-square change in probability beyond noise, and the evidence for any change."""
-
-    shift: float
-    significance: float
-    p_value: float
-
-
-def misfit(detector: DetectorUncertainty, tally: ClusterTally) -> Misfit:
-    """A χ² test that carries the noise of both the new counts and the calibration.
+def misfit(detector: DetectorUncertainty, tally: ClusterTally) -> tuple[float, float, float]:
+    """The shift, significance and p-value of a χ² test with the noise of both new and old counts.
 
     The statistic is ``Σ (f − f₀)² / (var f + var f₀)``, over the frequencies f of all rows and
     outcomes, with f₀ what the calibration expects. The shift is ``sqrt(Σ (f − f₀)² / 2)`` over
@@ -43,11 +34,8 @@ def misfit(detector: DetectorUncertainty, tally: ClusterTally) -> Misfit:
     first, excess[seen] = _against_counts(detector.counts[rows[seen]], tally.counts[seen])
     second, excess[~seen] = _against_model(detector, tally.preparations[~seen], tally.counts[~seen])
     statistic, freedom = first + second, len(rows) * (len(detector.povm) - 1)
-    return Misfit(
-        float(np.sqrt(max(np.average(excess, weights=shots), 0) / 2)),
-        significance(statistic, freedom),
-        float(scipy.special.chdtrc(freedom, statistic)),
-    )
+    shift = float(np.sqrt(max(np.average(excess, weights=shots), 0) / 2))
+    return shift, significance(statistic, freedom), float(scipy.special.chdtrc(freedom, statistic))
 
 
 def has_fallen_apart(detector: DetectorUncertainty, tally: ClusterTally) -> bool:

@@ -11,8 +11,6 @@ for the Pauli vector r and the outcome rates :math:`q_o = m_{o,I}`. A direction 
 the mean of :math:`J_s` along it is no more than the calibration's noise alone could give.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -44,10 +44,10 @@ def in_aer_instructions(circuit: QuantumCircuit) -> QuantumCircuit:
         operation = step.operation
         if step.is_control_flow():
             operation = operation.replace_blocks(list(map(in_aer_instructions, operation.blocks)))
-        elif step.name not in ("measure", "reset"):
-            operation = (
-                Measure() if is_measurement(step) else Reset() if is_reset(step) else operation
-            )
+        elif is_measurement(step) and step.name != "measure":
+            operation = Measure()
+        elif is_reset(step) and step.name != "reset":
+            operation = Reset()
         replaced.append(operation, step.qubits, step.clbits, copy=False)
         if step.name.startswith("measure_reset"):
             replaced.reset(step.qubits)
@@ -72,9 +72,8 @@ def with_gathered_channels(circuit: QuantumCircuit) -> QuantumCircuit:
     for instruction in circuit.data:
         operation, qubits = instruction.operation, instruction.qubits
         if instruction.is_control_flow():
-            operation = operation.replace_blocks(
-                list(map(with_gathered_channels, operation.blocks))
-            )
+            blocks = [with_gathered_channels(block) for block in operation.blocks]
+            operation = operation.replace_blocks(blocks)
         elif instruction.name in ("kraus", "quantum_channel") and len(qubits) > 1:
             gathered.append(UnitaryGate(np.eye(2 ** len(qubits)), _LABEL), qubits)
         gathered.append(operation, qubits, instruction.clbits, copy=False)

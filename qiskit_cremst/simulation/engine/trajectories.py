@@ -4,8 +4,6 @@ Each shot follows a quantum trajectory, as in `branching`. Qubits that gates hav
 group, a measured qubit leaves its group, and shots with the same history in a group share a vector.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
