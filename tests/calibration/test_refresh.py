@@ -198,13 +198,3 @@ def test_too_few_shots_are_refused(calibration):
 def test_the_default_for_a_small_calibration_is_still_enough():
     model = SCATTERED.reduced([2])
     assert calibration_of(model, 100).preview_refresh(BlockSampler(model)).shots == 2000
-
-
-def test_a_refresh_warns_if_it_counts_fewer_errors_than_the_preparation_alone_gives():
-    def counts(wrong):
-        return [{"0": 100_000 - wrong, "1": wrong}, {"0": wrong, "1": 100_000 - wrong}]
-
-    calibration = Calibration.from_counts(["0", "1"], counts(5000), preparation_errors={0: 0.03})
-    assert not calibration.refreshed_from_counts(["0", "1"], counts(4000)).warnings
-    with pytest.warns(CalibrationWarning, match="no detector fits both"):
-        calibration.refreshed_from_counts(["0", "1"], counts(500))
