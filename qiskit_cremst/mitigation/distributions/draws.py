@@ -1,9 +1,11 @@
 """Random choices for many shots at once, and keys that tell their strings apart."""
 
+from __future__ import annotations
+
 import zlib
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 
 def seeded_by(raw: np.ndarray) -> np.random.Generator:
@@ -12,14 +14,14 @@ def seeded_by(raw: np.ndarray) -> np.random.Generator:
 
 
 def draw_evenly(
-    chances: np.ndarray | csr_array, rows: np.ndarray, rng: np.random.Generator
+    chances: np.ndarray | scipy.sparse.csr_array, rows: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """For each shot, a choice with the odds ``chances[rows[shot]]``.
 
     The shots of one row take evenly spaced quantiles in a random order (systematic sampling). So
     each choice is made as often as expected, to within one shot, and drawing adds almost no noise.
     """
-    chances, order = csr_array(chances), rng.permutation(len(rows))
+    chances, order = scipy.sparse.csr_array(chances), rng.permutation(len(rows))
     count, starts = len(chances.indptr) - 1, chances.indptr
     order = order[np.argsort(rows[order].astype(np.min_scalar_type(count)), kind="stable")]
     sizes, owners = np.bincount(rows, minlength=count), np.repeat(np.arange(count), np.diff(starts))

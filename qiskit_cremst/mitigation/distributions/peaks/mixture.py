@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from ..channel import Channel, row_blocks
 from ..draws import draw_evenly, string_keys
@@ -278,7 +278,7 @@ class Mixture:
         return self.weights[-1] * self.ratios[-1] / self._totals
 
     @cached_property
-    def memberships(self) -> csr_array:
+    def memberships(self) -> scipy.sparse.csr_array:
         """``[component, row]``: the chance that a row comes from a component."""
         least = np.float32(_LEAST_MEMBERSHIP) * self._totals
         pairs = zip(self.weights, self.ratios, strict=True)
@@ -286,7 +286,7 @@ class Mixture:
         rows, sizes = np.concatenate(held), [*map(len, held)]
         owners = np.repeat(np.arange(len(held)), sizes)
         chances = self.weights[owners] * self.ratios[owners, rows] / self._totals[rows]
-        return csr_array((chances, rows, np.cumsum([0, *sizes])), self.ratios.shape)
+        return scipy.sparse.csr_array((chances, rows, np.cumsum([0, *sizes])), self.ratios.shape)
 
     @cached_property
     def owners(self) -> np.ndarray:

@@ -4,8 +4,10 @@ It maximises :math:`\log L - \lambda K` over mixtures of K peaks, in rounds that
 fit the weights, the gate noise and the background, and drop the peaks that gain too little.
 """
 
+from __future__ import annotations
+
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from ..draws import string_keys
 from .mixture import Mixture, Sample
@@ -250,9 +252,12 @@ def _neighbours(mixture: Mixture) -> Proposals:
     return np.concatenate(strings), np.concatenate(shots)
 
 
-def _sources(mixture: Mixture, memberships: np.ndarray | csr_array) -> Proposals:
+def _sources(mixture: Mixture, memberships: np.ndarray | scipy.sparse.csr_array) -> Proposals:
     """The likeliest source of each set of shots ``memberships[set, row]``."""
-    channel, members = mixture.sample.channel, csr_array(memberships) * mixture.sample.counts
+    channel, members = (
+        mixture.sample.channel,
+        scipy.sparse.csr_array(memberships) * mixture.sample.counts,
+    )
     tallies = np.split(
         members.tocsr() @ mixture.sample.one_hot, np.cumsum(channel.sizes[:-1]), axis=1
     )
