@@ -40,27 +40,19 @@ class Case:
 
     @property
     def trusts_the_calibration(self) -> bool:
-        """Whether no reference circuits run, so that a wrong calibration cannot be noticed."""
-        if self.way in ("estimator", "sampler"):
-            return self.knowledge == "model" or (self.way, self.knowledge) == (
-                "sampler",
-                "stale calibration",
-            )
+        """Whether the numbers rest on it, and not on reference circuits of the same job."""
+        if self.way == "estimator":
+            return self.knowledge == "model"
         return self.way != "symmetrized" and self.knowledge != "no calibration"
 
     @property
     def limit(self) -> str | None:
         """The documented limit that it runs into, if any. Its figures are reported apart."""
-        if self.device.kind == "warm" and "calibration" not in self.knowledge.removeprefix(
-            "no calibration"
-        ):
+        if self.device.kind == "warm" and self.knowledge not in KNOWLEDGE[1:3]:
             return "warm qubits that no calibration separates"
-        trusts = self.trusts_the_calibration or (self.way, self.knowledge) == (
-            "sampler",
-            "fresh calibration",
-        )
+        trusts = self.trusts_the_calibration
         if trusts and (self.device.kind == "drifting" or self.knowledge == "stale calibration"):
-            return "drift, with no references"
+            return "drift since a calibration that is trusted"
         if trusts and self.way != "sampler" and self.device.kind == "pulse errors":
             return "pulse errors, with no frames"
         return None
@@ -102,14 +94,15 @@ def draw(seed: int, number: int, *, quick: bool = False) -> Case:
         return list(choices)[rng.choice(len(weights), p=weights / weights.sum())]
 
     while True:
-        way, width = pick(WAYS), pick({3: 1, 5: 1, 12: 1} if quick else _WIDTHS)
+        way, width = pick(WAYS), pick({4: 4, 12: 1} if quick else _WIDTHS)
         kind, variant = pick(devices.KINDS), 0 if quick else int(rng.integers(_VARIANTS))
         device = devices.Device(kind, width, (seed, devices.KINDS.index(kind), width, variant))
         form = pick(dict.fromkeys(states.FORMS, 1) | {"plain": 3})
+        form = "transpiled" if kind == "pulse errors" else form
         budget = pick(BUDGETS) if way in ("estimator", "sampler") else "shots"
         # Most cases have 1,000 to 100,000 shots, and one in a hundred has millions.
         decades = pick({(1, 3): 22, (3, 4.3): 45, (4.3, 5): 22, (5, 6): 7, (6, 7): 1})
-        shots = int(10 ** rng.uniform(*((2, 4.5) if quick else decades)))
+        shots = int(10 ** rng.uniform(*((2, 4.7) if quick else decades)))
         case = Case(
             (seed, number),
             way,
@@ -121,10 +114,14 @@ def draw(seed: int, number: int, *, quick: bool = False) -> Case:
             budget,
             shots,
         )
-        if _is_possible(case) and not (
-            quick and (way == "bayes" or (width > 5 and case.knowledge in KNOWLEDGE[1:3]))
-        ):
+        if _is_possible(case) and (_is_quick(case) or not quick):
             return case
+
+
+def _is_quick(case: Case) -> bool:
+    if case.knowledge == "stale calibration" and case.device.kind != "independent":
+        return False
+    return case.way != "bayes" and (case.device.width < 5 or case.knowledge not in KNOWLEDGE[1:3])
 
 
 def _is_possible(case: Case) -> bool:
@@ -134,7 +131,6 @@ def _is_possible(case: Case) -> bool:
         needs_a_detector and case.knowledge == "no calibration",
         case.knowledge == "model" and (kind == "graph" or case.way == "command line"),
         case.knowledge == "stale calibration" and kind == "ideal",
-        kind == "pulse errors" and case.form != "transpiled",
         case.way == "sampler" and case.budget == "precision",
         case.way in ("likelihood", "bayes") and width > (5 if case.way == "likelihood" else 3),
         case.asked in ("state", "post-selection") and width > states.MOST_DENSE_QUBITS,
