@@ -13,11 +13,18 @@ from .messages import UsageError
 
 def chosen_backend(options: Namespace) -> BackendV2 | None:
     """The backend of ``--fake`` or ``--ibm``, if either is given."""
-    if options.fake is not None:
-        # Only the fake device itself shares the work among jobs as the real one would.
-        runs = options.command != "plan" and not options.dry_run
-        return fake_simulator(options.fake) if runs else fake_backend(options.fake)
-    return None if options.ibm is None else ibm_backend(options.ibm, options.account)
+    if options.fake is None:
+        return None if options.ibm is None else ibm_backend(options.ibm, options.account)
+    backend = fake_backend(options.fake)
+    # Only the fake device itself shares the work among jobs as the real one would.
+    if options.command == "plan" or options.dry_run:
+        return backend
+    from ..simulation import ReadoutSimulator
+
+    # It has the same gates and noise, and is fast for a large device too.
+    simulator = ReadoutSimulator.from_backend(backend)
+    simulator.name = backend.name
+    return simulator
 
 
 def print_dry_run(num_qubits: int, backend: BackendV2, work: str) -> None:
@@ -35,16 +42,6 @@ def fake_backend(name: str) -> BackendV2:
             f"There is no fake device {name!r}. Choose from {', '.join(close or sorted(classes))}."
         )
     return classes[key]()
-
-
-def fake_simulator(name: str) -> BackendV2:
-    """A fake device's name, gates and noise, on a simulator that is fast for a large one too."""
-    from ..simulation import ReadoutSimulator
-
-    backend = fake_backend(name)
-    simulator = ReadoutSimulator.from_backend(backend)
-    simulator.name = backend.name
-    return simulator
 
 
 def snapshot_of(name: str | None) -> BackendV2 | None:

@@ -6,6 +6,7 @@ import os
 import re
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from typing import NoReturn
 
 from qiskit.exceptions import QiskitError
@@ -13,31 +14,13 @@ from qiskit.exceptions import QiskitError
 from ..calibration.summary import printable
 from ..exceptions import AnalysisError, ExecutionError
 from ..version import __version__
-from .commands import (
-    calibrate,
-    correlations,
-    demo,
-    distribution,
-    estimate,
-    mitigate,
-    plan,
-    refresh,
-    show,
-    state,
-)
 from .messages import UsageError, report_error, reported_warnings
 
+_DEVICE_COMMANDS = ("demo", "calibrate", "refresh", "show", "estimate", "plan")
+_COUNTS_COMMANDS = ("mitigate", "correlations", "state", "distribution")
 _COMMANDS = {
-    "demo": demo,
-    "calibrate": calibrate,
-    "refresh": refresh,
-    "show": show,
-    "estimate": estimate,
-    "plan": plan,
-    "mitigate": mitigate,
-    "correlations": correlations,
-    "state": state,
-    "distribution": distribution,
+    name: import_module(f".commands.{name}", __package__)
+    for name in _DEVICE_COMMANDS + _COUNTS_COMMANDS
 }
 _FAILURES = (
     AnalysisError,

@@ -2,16 +2,12 @@
 
 import math
 import re
-from argparse import (
-    ArgumentParser,
-    ArgumentTypeError,
-    Namespace,
-    _ActionsContainer,
-    _MutuallyExclusiveGroup,
-)
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, _ActionsContainer
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ..arguments import check_qubits
 from ..limits import MAX_QUBITS, MAX_SHOTS
@@ -41,7 +37,7 @@ def add_qubits(parser: _ActionsContainer, description: str) -> None:
     parser.add_argument("--qubits", metavar="LIST", type=qubit_list, help=description)
 
 
-def add_device(parser: ArgumentParser, *, required: bool = True) -> _MutuallyExclusiveGroup:
+def add_device(parser: ArgumentParser, *, required: bool = True) -> _ActionsContainer:
     """Declare the choice of a backend, and return its group, which other sources may join."""
     parser.add_argument(
         "--account", metavar="NAME", help="the saved IBM account, if not the default one"
@@ -84,6 +80,11 @@ def add_running(parser: ArgumentParser) -> None:
         default=None,
         help="print the circuits, shots, jobs and QPU time, and submit nothing",
     )
+
+
+def running(options: Namespace) -> dict[str, Any]:
+    """How to run the jobs, as keywords."""
+    return {"checkpoint": options.checkpoint, "seed": options.seed, "progress": not options.quiet}
 
 
 def add_counts_reading(parser: ArgumentParser) -> None:
@@ -153,20 +154,13 @@ def shot_count(text: str) -> int:
     )
 
 
-def seed_number(text: str) -> int:
-    """A seed, which NumPy takes only if it is not negative."""
-    return _from_zero(text, "a seed")
-
-
-def index_number(text: str) -> int:
-    """A place in a list."""
-    return _from_zero(text, "an index")
-
-
-def _from_zero(text: str, noun: str) -> int:
+def _from_zero(noun: str, text: str) -> int:
     if not text.strip().isdecimal():
         raise ArgumentTypeError(f"{text!r} is not {noun}. Use a whole number from 0 up.")
     return int(text)
+
+
+seed_number, index_number = partial(_from_zero, "a seed"), partial(_from_zero, "an index")
 
 
 def seconds(text: str) -> float:

@@ -10,7 +10,7 @@ from pathlib import Path
 from qiskit.quantum_info import SparseObservable
 
 from ..arguments import check_qubits
-from ..formats.text_files import decode, read_bytes
+from ..formats.text_files import decode, naming, read_bytes
 from ..limits import MAX_QUBIT_INDEX
 from ..mitigation.observables import ROUNDING
 from .flags import file_path
@@ -86,7 +86,7 @@ class WrittenObservable:
     def check_order(self, qubits: tuple[int, ...]) -> None:
         """Refuse a label that would mean something else in the order of the data's own labels."""
         for label in (label for label in self.labels if len(label) == len(qubits)):
-            physical = _factors(label, tuple(range(len(label))))
+            physical = _factors(label, range(len(label)))
             if (in_data := _factors(label, qubits)) != physical:
                 raise ValueError(
                     f"The label {label} is ambiguous: on physical qubits it is {_spell(physical)}, "
@@ -148,7 +148,7 @@ def parse_observable(text: str) -> WrittenObservable:
             raise ValueError(f"{text!r:.80} has an imaginary coefficient. For the identity, use I.")
         if term["label"]:
             labels.append(term["label"].upper())
-            factors = _factors(labels[-1], tuple(range(len(labels[-1]))))
+            factors = _factors(labels[-1], range(len(labels[-1])))
         else:
             factors = _sparse_factors(term["sparse"] or "")
         terms.append(("".join(factors.values()), list(factors), coefficient))
@@ -173,10 +173,8 @@ def _with_real_coefficients(text: str) -> str:
 
 def read_observables(path: Path) -> list[WrittenObservable]:
     """One observable from each line of a file. Blank lines and ``#`` comments are skipped."""
-    try:
+    with naming(path):
         lines = decode(read_bytes(path, _MAX_FILE_BYTES)).splitlines()
-    except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {error}") from None
     observables = []
     for number, line in enumerate(lines, 1):
         try:
@@ -189,7 +187,7 @@ def read_observables(path: Path) -> list[WrittenObservable]:
     return observables
 
 
-def _factors(label: str, qubits: tuple[int, ...]) -> dict[int, str]:
+def _factors(label: str, qubits: Sequence[int]) -> dict[int, str]:
     return {q: letter for q, letter in zip(qubits, label[::-1], strict=True) if letter != "I"}
 
 

@@ -68,9 +68,8 @@ def as_csv(rows: Sequence[Row], subject: str = OBSERVABLE) -> str:
         record[subject] = "0b" * (subject == OUTCOME) + record[subject]
         for key in record.keys() & {subject, "point"}:
             cell = printable(record[key])
-            is_formula = cell.startswith(("=", "+", "-", "@")) and (
-                key == subject or not is_number(cell)
-            )
+            is_plain = key == "point" and is_number(cell)
+            is_formula = cell.startswith(("=", "+", "-", "@")) and not is_plain
             record[key] = "'" * is_formula + cell
         writer.writerow(record)
     return text.getvalue()
@@ -82,22 +81,20 @@ def as_json(rows: Sequence[Row], subject: str = OBSERVABLE) -> str:
     return json.dumps(records, indent=2, allow_nan=False) + "\n"
 
 
-FORMATS: dict[str, Callable[[Sequence[Row], str], str]] = {
-    "table": as_table,
-    "csv": as_csv,
-    "json": as_json,
-}
+FORMATS: dict[str, Callable] = {"table": as_table, "csv": as_csv, "json": as_json}
 
 
 def _record(row: Row, subject: str) -> dict[str, Any]:
     def known(numbers: Iterable[float]) -> list[float | None]:
         return [float(number) if math.isfinite(number) else None for number in numbers]
 
-    record: dict[str, Any] = {subject: row.name} | (
-        {} if row.point is None else {"point": row.point}
-    )
+    record: dict[str, Any] = {subject: row.name, "point": row.point}
     record |= zip(Row._fields[1:5], known(row[1:5]), strict=True)
-    return record | ({} if row.covariance is None else {"covariance": known(row.covariance)})
+    if row.covariance is not None:
+        record["covariance"] = known(row.covariance)
+    if row.point is None:
+        del record["point"]
+    return record
 
 
 def _with_error(value: float, std: float) -> str:

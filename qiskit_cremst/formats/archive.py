@@ -25,7 +25,6 @@ FilePath = str | os.PathLike[str]
 FORMAT = "qiskit-cremst"
 _HEADER = "header.json"
 _PLAIN_DTYPE_KINDS = "biufcSU"
-_READ_BYTES = 2**22
 # What zipfile, json and NumPy's header parser raise on damaged input.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -185,16 +184,14 @@ def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray
     with archive.open(member) as file:
         if npy.read_magic(file) != (1, 0):
             raise ValueError(f"{member.filename} has an unknown array format")
-        shape, fortran_order, dtype = npy.read_array_header_1_0(file)
+        shape, _, dtype = npy.read_array_header_1_0(file)
         if dtype.kind not in _PLAIN_DTYPE_KINDS or not dtype.itemsize:
             raise ValueError(f"{member.filename} holds neither numbers nor strings")
         size = math.prod(shape) * dtype.itemsize
         if size != member.file_size - file.tell() or min(shape, default=0) < 0:
             raise ValueError(f"{member.filename} does not have the size that it declares")
-        content = np.empty(size, np.uint8)
-        for start in range(0, size, _READ_BYTES):
-            content.data[start : start + _READ_BYTES] = file.read(_READ_BYTES)
-    return content.view(dtype).reshape(shape, order="F" if fortran_order else "C")
+    with archive.open(member) as file:
+        return npy.read_array(file, allow_pickle=False)
 
 
 def table_to_arrays(table: ShotTable) -> dict[str, np.ndarray]:

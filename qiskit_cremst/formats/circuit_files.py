@@ -14,7 +14,7 @@ from ..arguments import check_qubits
 from ..exceptions import AmbiguousFileWarning, FileFormatError, warn
 from ..limits import MAX_COUNTS_FILE_BYTES, MAX_QUBIT_INDEX
 from .registers import QUBITS_KEY
-from .text_files import decode, read_bytes
+from .text_files import decode, naming, read_bytes
 
 _QPY_START = b"QISKIT"
 _COMMENTS = re.compile(r"//[^\n]*|/\*.*?(\*/|\Z)", re.DOTALL)
@@ -27,7 +27,7 @@ _MOST_NESTED_GATES = 50
 
 def read_circuit(path: Path) -> QuantumCircuit:
     """The one circuit of a QPY, OpenQASM 2 or OpenQASM 3 file, whichever its content is."""
-    try:
+    with naming(f"the circuit {path}"):
         content = read_bytes(path, MAX_COUNTS_FILE_BYTES)
         if not content.startswith(_QPY_START):
             return _from_qasm(decode(content), path.parent)
@@ -41,8 +41,6 @@ def read_circuit(path: Path) -> QuantumCircuit:
                 AmbiguousFileWarning,
             )
         return circuits[0]
-    except ValueError as error:
-        raise FileFormatError(f"Cannot read the circuit {path}: {error}") from None
 
 
 def plan_as_qpy(circuits: Sequence[QuantumCircuit]) -> bytes:
@@ -121,9 +119,8 @@ def _check_size(code: str) -> None:
         raise ValueError(f"it has more than the limit of {MAX_QUBIT_INDEX:,} bits. Use fewer.")
     depths: dict[str, int] = {}
     for name, body in _GATE.findall(code):
-        depths[name] = 1 + max(
-            (depths.get(word, 0) for word in re.findall(r"\w+", body)), default=0
-        )
+        inner = [depths.get(word, 0) for word in re.findall(r"\w+", body)]
+        depths[name] = 1 + max(inner, default=0)
     if max(depths.values(), default=0) > _MOST_NESTED_GATES:
         raise ValueError(f"its gates nest past the limit of {_MOST_NESTED_GATES}. Decompose them.")
 

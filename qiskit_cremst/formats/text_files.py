@@ -1,10 +1,24 @@
 """Text in whichever encoding an editor, a spreadsheet or a shell gave it."""
 
+import csv
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+
+from ..exceptions import FileFormatError, Message
 
 _BINARY_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY")
 _BLOCK_BYTES = 2**20
+
+
+@contextmanager
+def naming(file: Path | str) -> Iterator[None]:
+    """Name the file in whatever goes wrong while it is read."""
+    try:
+        yield
+    except (csv.Error, RecursionError, ValueError) as error:
+        raise FileFormatError(Message(f"Cannot read {file}: ", error)) from None
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytearray:

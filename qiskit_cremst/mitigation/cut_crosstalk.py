@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from .observables import Sums
 from .tiling import Tiling
 
 
-def cut_variances(tiling: Tiling, sums: Sums, term_values: np.ndarray | None = None) -> np.ndarray:
+def cut_variances(tiling: Tiling, sums: Sums, term_values: np.ndarray) -> np.ndarray:
     r"""``[observable]``: the expected square of the bias from what the clusters leave out.
 
     For an observable :math:`\sum_t c_t P_t` whose terms have the values :math:`v_t`, it is
@@ -37,62 +36,52 @@ def cut_variances(tiling: Tiling, sums: Sums, term_values: np.ndarray | None = N
     Args:
         tiling: The calibration. A bare model leaves nothing out.
         sums: The observables.
-        term_values: ``[term]``, the estimates. Without them, or where one is NaN, a term is taken
-            at the edge of its range, and such terms' errors are taken to add up.
+        term_values: ``[term]``, the estimates. Where one is NaN, its term is taken at the edge of
+            its range, and such terms' errors are taken to add up.
     """
     matrices = cut_loadings(tiling, sums, sums.matrix, term_values)
     return sum((matrix.power(2).sum(axis=1) for matrix in matrices), np.zeros(len(sums.rows)))
 
 
-def cut_loadings(
-    tiling: Tiling, sums: Sums, weights: Any, term_values: np.ndarray | None
-) -> list[Any]:
+def cut_loadings(tiling: Tiling, sums: Sums, weights: Any, term_values: np.ndarray) -> list[Any]:
     """The three parts of `cut_variances` for ``weights[combination, term]``, before squaring.
 
     Their columns are the qubits, all links at once, and the terms. Without a cut there are none.
     """
     if tiling.record is None or not sums.terms:
         return []
-    leftover = _Leftover.of(tiling.record)
-    if not leftover.shifts.any() and not len(leftover.covariances):
+    shifts, ends, covariances = _leftover(tiling.record)
+    if not shifts.any() and not len(covariances):
         return []
 
     support, reach = _supports(tiling, sums)
-    values = np.full(len(reach), np.nan) if term_values is None else np.clip(term_values, -1, 1)
+    values = np.clip(term_values, -1, 1)
     known = ~np.isnan(values)
     weighted = (weights * np.nan_to_num(values) + abs(weights) * ~known).tocsr()
-    both_ends = support[:, leftover.ends[:, 0]] * support[:, leftover.ends[:, 1]]
+    both_ends = support[:, ends[:, 0]] * support[:, ends[:, 1]]
     spread = np.where(known, np.maximum(reach**2 - values**2, 0), 0)
-    squares = support @ leftover.shifts**2 + both_ends @ leftover.covariances**2
+    squares = support @ shifts**2 + both_ends @ covariances**2
     return [
-        (weighted @ support) * leftover.shifts,
-        weighted @ scipy.sparse.csr_array((both_ends @ leftover.covariances)[:, None]),
+        (weighted @ support) * shifts,
+        weighted @ scipy.sparse.csr_array((both_ends @ covariances)[:, None]),
         weights * np.sqrt(spread * squares),
     ]
 
 
-@dataclass(frozen=True)
-class _Leftover:
-    """δ for each of a record's qubits, and κ for each cut link, whose ends are columns."""
-
-    shifts: np.ndarray
-    ends: np.ndarray
-    covariances: np.ndarray
-
-    @classmethod
-    def of(cls, record: Record) -> _Leftover:
-        column = {qubit: place for place, qubit in enumerate(record.qubits)}
-        cut = [link for link in record.links if not link.kept]
-        ends = np.array([[column[qubit] for qubit in link.qubits] for link in cut], int)
-        ends = ends.reshape(-1, 2)
-        covariances, shifts = _parts(cut, ends, record.directed_coefficients)
-        squares = np.bincount(ends.ravel(), shifts.ravel() ** 2, len(column))
-        squares = np.maximum(squares, [record.scatter.get(qubit, 0.0) ** 2 for qubit in column])
-        if not squares.any() and not covariances.any():
-            return cls(squares, ends[:0], covariances[:0])
-        # Mitigation divides by a qubit's contrast. A dead qubit's terms are NaN in any case.
-        gains = np.nan_to_num(np.sqrt(list(record.shot_overheads.values())), posinf=0)
-        return cls(gains * np.sqrt(squares), ends, 4 * covariances * gains[ends].prod(axis=1))
+def _leftover(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """δ for each of a record's qubits, each cut link's ends as columns, and its κ."""
+    column = {qubit: place for place, qubit in enumerate(record.qubits)}
+    cut = [link for link in record.links if not link.kept]
+    ends = np.array([[column[qubit] for qubit in link.qubits] for link in cut], int)
+    ends = ends.reshape(-1, 2)
+    covariances, shifts = _parts(cut, ends, record.directed_coefficients)
+    squares = np.bincount(ends.ravel(), shifts.ravel() ** 2, len(column))
+    squares = np.maximum(squares, [record.scatter.get(qubit, 0.0) ** 2 for qubit in column])
+    if not squares.any() and not covariances.any():
+        return squares, ends[:0], covariances[:0]
+    # Mitigation divides by a qubit's contrast. A dead qubit's terms are NaN in any case.
+    gains = np.nan_to_num(np.sqrt(list(record.shot_overheads.values())), posinf=0)
+    return gains * np.sqrt(squares), ends, 4 * covariances * gains[ends].prod(axis=1)
 
 
 def _parts(

@@ -109,9 +109,8 @@ class PauliData:
         codes = parse_bases(bases, None if qubits is None else len(qubits))
         qubits = qubits or check_qubits(range(codes.shape[1]))
         table = shot_table(counts, len(qubits), num_circuits=len(codes))
-        return cls(
-            qubits, codes, table, Source(None if backend_name is None else str(backend_name))
-        )
+        source = Source(None if backend_name is None else str(backend_name))
+        return cls(qubits, codes, table, source)
 
     @classmethod
     def from_tomography(cls, experiment_data: Any) -> PauliData:
@@ -218,9 +217,8 @@ def without_frames(data: PauliData) -> PauliData:
     if not has_frames(data):
         return data
     content = measurements_of(data)
-    kept = np.flatnonzero(~is_reference(content.codes))
-    circuits = content.table.split([1] * len(content.codes))
-    table = ShotTable.concatenate([circuits[index] for index in kept])
+    kept = ~is_reference(content.codes)
+    table = content.table.select(kept)
     return PauliData(content.qubits, content.codes[kept] % PHASE, table, content.source)
 
 

@@ -1,7 +1,5 @@
 """Values with their joint errors, and matrices of correlators."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -86,9 +84,8 @@ def estimates_of(estimation: Estimation, places: np.ndarray | None = None) -> Es
     """An estimation's observables, or those at some places, which may repeat."""
     count = len(estimation.values)
     places = np.arange(count) if places is None else np.asarray(places, np.intp)
-    errors = Errors(
-        estimation, sparse(np.ones(len(places)), range(len(places)), places, (len(places), count))
-    )
+    slopes = sparse(np.ones(len(places)), range(len(places)), places, (len(places), count))
+    errors = Errors(estimation, slopes)
     return Estimates(estimation.values[places], errors.variances, estimation.diagnostics, errors)
 
 
@@ -200,9 +197,8 @@ def _connected(estimation: Estimation, count: int, letters: int) -> Estimates:
     known, (first, one, second, other) = estimation.values, _ends(count, letters, diagonal=True)
     pairs, rows = np.flatnonzero(first != second), np.arange(len(first))
     left, right = len(pairs) + first * letters + one, len(pairs) + second * letters + other
-    values = (
-        np.concatenate([known[pairs], (one == other)[len(pairs) :]]) - known[left] * known[right]
-    )
+    products = np.concatenate([known[pairs], (one == other)[len(pairs) :]])
+    values = products - known[left] * known[right]
     slopes = sparse(
         np.concatenate([np.ones(len(pairs)), -known[right], -known[left]]),
         np.concatenate([pairs, rows, rows]),

@@ -1,7 +1,5 @@
 """The mitigator: plans, estimates and states."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterable, Sequence
@@ -20,9 +18,9 @@ from .data import Measurements, PauliData, check_layout, measurements_of
 from .estimates import Correlations, Estimates, estimates_of
 from .methods.interface import Estimation
 from .methods.table import METHODS
-from .observables import Observables, Sums, pair_terms
+from .observables import Observables, Sums, all_paulis, pair_terms
 from .plan import Plan
-from .state_estimate import StateEstimate, all_paulis
+from .state_estimate import MAX_STATE_QUBITS, StateEstimate
 from .tiling import Tiling
 
 DEFAULT_SHOTS = 100_000
@@ -67,13 +65,9 @@ class Mitigator:
         kind = METHODS[check_choice(method, "method", METHODS)]
         self._tiling = Tiling(calibration)
         entropy = int(np.random.default_rng(seed).integers(2**63))
+        couplings = _couplings(() if coupling_map is None else coupling_map)
         self._method = kind(
-            self._tiling,
-            assume_product,
-            entropy,
-            progress,
-            _couplings(coupling_map),
-            best_effort=True,
+            self._tiling, assume_product, entropy, progress, couplings, best_effort=True
         )
 
     @property
@@ -159,6 +153,11 @@ class Mitigator:
         methods take from the linear one. The data must determine it, as for `state`.
         """
         qubits = check_qubits(qubits)
+        if len(qubits) > MAX_STATE_QUBITS:
+            raise ValueError(
+                f"A state of {len(qubits)} qubits is past the limit of {MAX_STATE_QUBITS} for "
+                "error bars. Name fewer qubits, or estimate a fidelity as an observable."
+            )
         sums = Sums.of(([term] for term in all_paulis(qubits)), self._tiling)
         return StateEstimate(qubits, self._method.unbiased(self._checked(data), sums))
 
@@ -195,10 +194,8 @@ class Mitigator:
         return qubits, Sums.of(([term] for term in terms), self._tiling)
 
 
-def _couplings(pairs: CouplingMap | Iterable[Sequence[int]] | None) -> tuple[tuple[int, int], ...]:
-    checked = [
-        check_qubits(pair, "A pair of coupling_map") for pair in (() if pairs is None else pairs)
-    ]
+def _couplings(pairs: Iterable[Sequence[int]]) -> tuple[tuple[int, int], ...]:
+    checked = [check_qubits(pair, "A pair of coupling_map") for pair in pairs]
     if any(len(pair) != 2 for pair in checked):
         raise ValueError("coupling_map must hold pairs of qubits. Pass backend.coupling_map.")
     return tuple(sorted((pair[0], pair[1]) for pair in checked))

@@ -17,6 +17,7 @@ from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliO
 
 from ..arguments import at_most
 from ..core.local_operators import PROJECTOR_LETTERS, Term
+from ..core.pauli import PAULI_LETTERS
 from ..core.sparse import sparse
 from ..limits import MAX_OBSERVABLES
 from .tiling import Tiling
@@ -133,6 +134,18 @@ def pair_terms(qubits: Sequence[int], paulis: str) -> Iterator[_Sparse]:
             yield first + second, pair, 1.0
 
 
+def term_on(label: str, qubits: Iterable[int], coefficient: complex = 1.0) -> _Sparse:
+    """A label, whose rightmost letter is on ``qubits[0]``, without its identities."""
+    acted_on = [qubit for qubit, letter in zip(qubits, label[::-1], strict=True) if letter != "I"]
+    return label[::-1].replace("I", ""), acted_on, coefficient
+
+
+def all_paulis(qubits: Sequence[int]) -> Iterator[_Sparse]:
+    """Every Pauli string on these qubits, by its index."""
+    labels = map("".join, itertools.product(PAULI_LETTERS, repeat=len(qubits)))
+    return (term_on(label, qubits) for label in labels)
+
+
 def sparse_terms(observable: Any) -> tuple[int, list[_Sparse]]:
     """An observable's number of qubits, and its terms."""
     if isinstance(observable, Pauli):
@@ -182,8 +195,7 @@ def _labelled_term(key: Any, coefficient: Any) -> tuple[int, _Sparse]:
             f"{key!r} is not an observable's label. Use the letters I X Y Z, or the projectors "
             f"{' '.join(PROJECTOR_LETTERS)}, with qubit 0 rightmost."
         )
-    qubits = [qubit for qubit, letter in enumerate(reversed(label)) if letter != "I"]
-    return len(label), (label[::-1].replace("I", ""), qubits, phase * coefficient)  # type: ignore[operator]
+    return len(label), term_on(label, range(len(label)), phase * coefficient)  # type: ignore[operator]
 
 
 def _check_real(terms: dict[Term, complex], index: int, tiling: Tiling) -> None:

@@ -5,8 +5,6 @@ that of the linear combination :math:`g \cdot v`, which a method finds without t
 matrix. That holds while the *remainder* :math:`f(v + d) - f(v) - g \cdot d` is small for noise d.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -95,11 +93,10 @@ def propagate(
     remainders = _remainders(change, slopes, _normals(_DRAWS, len(values)) * stds)
     rounding = 1e-9 * abs(centre)
     known = np.isfinite(centre)
+    harmless = remainders * np.maximum(gains, 1) <= _SUSPECT_REMAINDER * bars + rounding
     if errors.slopes.shape[1] > _MOST_CORRELATED_DRAWS:
         remainders *= np.where(bars > 0, gains, 1)
-    elif not (remainders * np.maximum(gains, 1) <= _SUSPECT_REMAINDER * bars + rounding)[
-        known
-    ].all():
+    elif not harmless[known].all():
         remainders = _remainders(change, slopes, errors.draws(_DRAWS))
     curved = known & (failed | ~(remainders <= _LARGEST_REMAINDER * bars + rounding))
     if curved.any():

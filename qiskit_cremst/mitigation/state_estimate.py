@@ -10,10 +10,7 @@ and to a purer one that fits the data as well. The mean of the two is removed, a
 difference goes into the error.
 """
 
-from __future__ import annotations
-
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -21,14 +18,15 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import DensityMatrix, Statevector
 
-from ..core.pauli import PAULI_LETTERS, from_pauli, to_pauli
+from ..core.pauli import from_pauli, to_pauli
 from ..exceptions import BiasWarning, warn
 from .estimates import estimates_of
 from .methods.interface import Estimation
-from .propagation import Errors, as_numbers, attempt, entries
+from .methods.physical_range import nearest_states
+from .propagation import as_numbers, attempt, entries
 
 # Six qubits have 4,096 Paulis in 729 bases.
-_MOST_QUBITS = 6
+MAX_STATE_QUBITS = 6
 # So many pairs of opposite draws give an error bar to 6%, and better for up to three qubits.
 _DRAWS = 128
 # In error bars. The simulation holds more curvature than first order would, but a concurrence at
@@ -61,7 +59,7 @@ class StateEstimate:
     @cached_property
     def physical(self) -> DensityMatrix:
         """The state that is nearest to `unbiased`. Near a pure state it is too mixed."""
-        return DensityMatrix(_nearest(from_pauli(self._values) / self._size))
+        return DensityMatrix(nearest_states(from_pauli(self._values) / self._size))
 
     def fidelity(self, target: Statevector | QuantumCircuit | np.ndarray) -> tuple[float, float]:
         """The unbiased ⟨ψ|ρ|ψ⟩ for a pure target, and its standard error. It can exceed 1."""
@@ -96,7 +94,7 @@ class StateEstimate:
         entropy's is near a pure state, a `BiasWarning` says so.
         """
         result, state = as_numbers(function(self.physical.copy())), self.physical.data
-        draws = from_pauli(self._errors.draws(_DRAWS)) / self._size
+        draws = from_pauli(self.paulis._joint.draws(_DRAWS)) / self._size
         # No eigenvalue up to the noise's largest one is surely more than zero.
         values, vectors = np.linalg.eigh(state)
         values[:-1] *= values[:-1] > np.quantile(abs(np.linalg.eigvalsh(draws)).max(axis=1), 0.9)
@@ -105,10 +103,10 @@ class StateEstimate:
         def at(states: np.ndarray) -> np.ndarray:
             return np.array([attempt(function, DensityMatrix(one), result) for one in states])
 
-        noisy = _nearest(state + np.concatenate([draws, -draws]))
+        noisy = nearest_states(state + np.concatenate([draws, -draws]))
         own = other = at(noisy) - result.ravel()
         if not values.all():
-            other = at(_nearest(purer + np.concatenate([draws, -draws]))) - at(purer[None])
+            other = at(nearest_states(purer + np.concatenate([draws, -draws]))) - at(purer[None])
         # The function's own curvature, apart from that of the step to a physical state.
         middles = at((noisy[:_DRAWS] + noisy[_DRAWS:]) / 2) - result.ravel()
         remainder = np.sqrt(np.mean(abs((own[:_DRAWS] + own[_DRAWS:]) / 2 - middles) ** 2, axis=0))
@@ -130,29 +128,5 @@ class StateEstimate:
     def __repr__(self) -> str:
         return f"<StateEstimate of the qubits {list(self.qubits)}>"
 
-    @property
-    def _errors(self) -> Errors:
-        return self.paulis._joint
-
     def _variance(self, weights: np.ndarray) -> float:
-        return self._errors.variances_of(weights[None] * (abs(weights) > 1e-14))[0]
-
-
-def all_paulis(qubits: Sequence[int]) -> Iterator[tuple[str, list[int], float]]:
-    """Each Pauli string's letters, their qubits and the coefficient 1, by its index."""
-    if len(qubits) > _MOST_QUBITS:
-        raise ValueError(
-            f"A state of {len(qubits)} qubits is past the limit of {_MOST_QUBITS} for error bars. "
-            "Name fewer qubits, or estimate a fidelity as an observable."
-        )
-    for label in itertools.product(PAULI_LETTERS, repeat=len(qubits)):
-        acted_on = [q for q, letter in zip(qubits, label[::-1], strict=True) if letter != "I"]
-        yield "".join(label[::-1]).replace("I", ""), acted_on, 1.0
-
-
-def _nearest(matrices: np.ndarray) -> np.ndarray:
-    """The nearest density matrices: the eigenvalues less one level, and zero below it."""
-    values, vectors = np.linalg.eigh(matrices)
-    levels = (np.cumsum(values[..., ::-1], axis=-1) - 1) / np.arange(1, values.shape[-1] + 1)
-    values = (values - levels.max(axis=-1, keepdims=True)).clip(0)
-    return (vectors * values[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
+        return self.paulis._joint.variances_of(weights[None] * (abs(weights) > 1e-14))[0]

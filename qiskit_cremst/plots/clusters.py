@@ -78,7 +78,7 @@ def plot_clusters(
     colors = cluster_colors(calibration.clusters)
     for cluster in calibration.clusters:
         for pair in _spanning_pairs(cluster, places):
-            width = unit * (0.4 if _is_short(pair, places) else 0.2)
+            width = unit * (0.4 if _length(pair, places) < _NEARBY else 0.2)
             ax.plot(*_path(pair, places), color=_tint(colors[pair[0]]), linewidth=width, zorder=1)
     largest = max((link.size for link in calibration.links), default=1)
     for link in calibration.links:
@@ -143,15 +143,11 @@ def _length(pair: Edge, places: Places) -> float:
     return float(np.linalg.norm(places[pair[1]] - places[pair[0]]))
 
 
-def _is_short(pair: Edge, places: Places) -> bool:
-    return _length(pair, places) < _NEARBY
-
-
 def _path(pair: Edge, places: Places) -> np.ndarray:
     """``[2, point]``. A long path bends, so that it does not seem to join the qubits on its way."""
     start, step = places[pair[0]], places[pair[1]] - places[pair[0]]
     share = np.linspace(0, 1, 25)
-    bulge = 0 if _is_short(pair, places) else 0.55 / _length(pair, places)
+    bulge = 0 if (length := _length(pair, places)) < _NEARBY else 0.55 / length
     aside = np.outer((step[1], -step[0]), 4 * bulge * share * (1 - share))
     return start[:, None] + np.outer(step, share) + aside
 

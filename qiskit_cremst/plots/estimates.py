@@ -42,6 +42,8 @@ def plot_estimates(
     ax = axes_or_new(ax, float(np.clip(2 + 0.3 * count, 5, 14)), 4)
     places, pitch = np.arange(count), size_in_points(ax)[0] / count
     size = float(np.clip(pitch / 3, 2.5, 6))
+    at_foot: dict = {"rotation": 90, "ha": "center", "va": "bottom"}
+    at_foot["transform"] = ax.get_xaxis_transform()
 
     for source, values, name, marker, color, shift in (
         (raw, uncorrected, "raw", "s", _ORANGE, -0.15),
@@ -59,32 +61,16 @@ def plot_estimates(
             capsize=size / 2 * (pitch > 12),
             label=name,
         )
-        for place in places[~known]:
-            ax.text(
-                place + shift,
-                0.01,
-                "NaN",
-                transform=ax.get_xaxis_transform(),
-                color=color,
-                fontsize=size + 3,
-                rotation=90,
-                ha="center",
-                va="bottom",
-            )
+        for place in places[~known] + shift:
+            ax.text(place, 0.01, "NaN", color=color, fontsize=size + 3, **at_foot)
     if true is not None:
         ax.hlines(true, places - 0.4, places + 0.4, "black", linewidth=1, label="exact", zorder=1)
 
     step = math.ceil(10 / pitch) if labels is not None else 5 * math.ceil(6 / pitch)
     step = 1 if pitch > 20 else step
-    upright = 6 * max(map(len, names)) < pitch * step
-    ax.set_xticks(
-        places[::step],
-        names[::step],
-        rotation=0 if upright else 90,
-        fontsize=9,
-        parse_math=False,
-        usetex=False,
-    )
+    rotation = 0 if 6 * max(map(len, names)) < pitch * step else 90
+    as_written = {"parse_math": False, "usetex": False}
+    ax.set_xticks(places[::step], names[::step], rotation=rotation, fontsize=9, **as_written)
     # The margin keeps the lowest values clear of the word NaN.
     ax.margins(y=0.08 if np.isfinite([corrected, uncorrected]).all() else 0.18)
     ax.set(xlim=(-0.6, count - 0.4), ylabel="expectation value")
@@ -116,9 +102,8 @@ def plot_light_cone(
     """
     given = list(correlations)
     matrices = [c.values.get(paulis, ()) if isinstance(c, Correlations) else c for c in given]
-    qubits = list(
-        getattr(given[0], "qubits", range(len(np.atleast_1d(matrices[0])))) if given else ()
-    )
+    size = len(np.atleast_1d(matrices[0])) if given else 0
+    qubits = list(given[0].qubits if given and isinstance(given[0], Correlations) else range(size))
     steps = np.arange(len(given)) if times is None else np.asarray(times, float)
     shapes = {np.shape(matrix) for matrix in matrices}
     if shapes != {(len(qubits),) * 2} or qubit not in qubits or steps.shape != (len(given),):

@@ -1,4 +1,4 @@
-"""Qubit-by-qubit matrices: readout correlations, and a state's correlators."""
+"""Pictures of matrices: readout correlations, and a state's correlators."""
 
 import itertools
 import math
@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import Colormap, ListedColormap, Normalize
+from matplotlib.image import AxesImage
 from matplotlib.patches import Patch, Rectangle
 
 from ..arguments import check_choice
@@ -29,7 +31,6 @@ from ..drawing import (
     size_in_points,
 )
 from ..mitigation.estimates import Correlations
-from .heatmap import add_colorbar, write_cells
 
 _UNKNOWN_COLOR, _GRID_COLOR = "#999999", "#CCCCCC"
 # The scale of links starts this far along its colours, so that the smallest stands out from white.
@@ -38,6 +39,7 @@ _PALEST_LINK = 0.3
 _LEAST_DOT = 2
 # The points that a cell needs for a number, and for an outline.
 _ROOM_FOR_NUMBER, _ROOM_FOR_OUTLINE = 24, 7
+_LUMINANCE = (0.299, 0.587, 0.114, 0)
 
 
 def plot_correlations(
@@ -70,12 +72,9 @@ def plot_correlations(
         _write_numbers(ax, matrix)
     if directed:
         ax.set(xlabel="physical qubit that acts", ylabel="physical qubit whose readout changes")
-    roomy = _cell_size(ax, len(matrix)) >= _ROOM_FOR_OUTLINE
-    keys = (
-        [*_outline_clusters(ax, calibration), *_mark_links(ax, calibration, matrix)]
-        if roomy
-        else []
-    )
+    keys = []
+    if _cell_size(ax, len(matrix)) >= _ROOM_FOR_OUTLINE:
+        keys = [*_outline_clusters(ax, calibration), *_mark_links(ax, calibration, matrix)]
     if show == "links":
         keys.append(Patch(facecolor="white", edgecolor=_GRID_COLOR, label="not significant"))
     _add_legend(ax, matrix, keys, "unknown")
@@ -151,17 +150,12 @@ def _outline_clusters(ax: Axes, calibration: Calibration) -> Iterator[Patch]:
 def _mark_links(ax: Axes, calibration: Calibration, matrix: np.ndarray) -> Iterator[Patch]:
     """Mark the links that are cut or could be drift, and yield the legend's keys."""
     links = {cell: link for cell, link in links_by_cell(calibration).items() if matrix[cell] > 0}
-    marks: dict[str, tuple[list[tuple[int, int]], dict]] = {
-        "could be drift": (
-            [cell for cell in links if links[cell].could_be_drift],
-            {"hatch": "////", "edgecolor": (1, 1, 1, 0.6), "linewidth": 0},
-        ),
-        "cut link": (
-            [cell for cell in links if not links[cell].kept],
-            {"edgecolor": VERMILION, "linestyle": CUT_DASHES, "linewidth": 1},
-        ),
-    }
-    for label, (cells, style) in marks.items():
+    hatched: dict = {"hatch": "////", "edgecolor": (1, 1, 1, 0.6), "linewidth": 0}
+    dashed: dict = {"edgecolor": VERMILION, "linestyle": CUT_DASHES, "linewidth": 1}
+    for label, cells, style in (
+        ("could be drift", [cell for cell in links if links[cell].could_be_drift], hatched),
+        ("cut link", [cell for cell in links if not links[cell].kept], dashed),
+    ):
         for cell in cells:
             _frame(ax, *cell, gid=label, **style)
         if cells:
@@ -221,11 +215,37 @@ def _add_legend(ax: Axes, matrix: np.ndarray, keys: list[Patch], unknown: str) -
     if np.isnan(matrix).any():
         keys = [*keys, Patch(color=_UNKNOWN_COLOR, label=unknown)]
     if keys:
-        ax.legend(
-            handles=keys,
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            ncols=2,
-            frameon=False,
-            fontsize="small",
+        style: dict = {"ncols": 2, "frameon": False, "fontsize": "small"}
+        ax.legend(handles=keys, loc="lower left", bbox_to_anchor=(0, 1), **style)
+
+
+def add_colorbar(ax: Axes, image: AxesImage, label: str) -> Colorbar:
+    """A bar as high as the image. It is part of ``ax``, so it fits into any figure."""
+    rows, columns = image.get_size()
+    scale = rows / columns
+    bar = ax.inset_axes((1 + 0.04 * scale, 0, 0.04 * scale, 1))
+    return ax.figure.colorbar(image, cax=bar, label=label)
+
+
+def write_cells(
+    ax: Axes,
+    image: AxesImage,
+    values: np.ndarray,
+    digits: int,
+    font: float,
+    errors: Mapping[tuple[int, int], float] | None = None,
+) -> None:
+    """Write each value that is not NaN into its cell, in black or white, above any error."""
+    dark = image.to_rgba(np.nan_to_num(values)) @ _LUMINANCE < 0.5
+    for row, column in np.argwhere(~np.isnan(values)):
+        error = (errors or {}).get((row, column))
+        ax.text(
+            column,
+            row,
+            f"{values[row, column]:z.{digits}f}".replace("-", "−")
+            + ("" if error is None else f"\n±{error:.{digits}f}"),
+            color="white" if dark[row, column] else "black",
+            fontsize=font,
+            ha="center",
+            va="center",
         )

@@ -14,7 +14,7 @@ from ..calibration.result import Calibration
 from ..drawing import GREY, axes_or_new, size_in_points
 from ..limits import MAX_CLUSTER_SIZE
 from ..model import ReadoutModel
-from .heatmap import add_colorbar, write_cells
+from .matrices import add_colorbar, write_cells
 
 _LINEAR_BELOW = 1e-3
 _TICKS = (-1, -0.1, -0.01, -0.001, 0, 0.001, 0.01, 0.1, 1)

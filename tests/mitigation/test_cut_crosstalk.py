@@ -77,7 +77,7 @@ def test_a_projector_has_a_smaller_share_and_unknown_values_the_largest():
     tiling = Tiling(apart(pulled))
     sums = Sums.parse(observables, tiling)
     known, unknown = (
-        cut_variances(tiling, sums, v) ** 0.5 for v in (np.zeros(len(sums.terms)), None)
+        cut_variances(tiling, sums, np.full(len(sums.terms), v)) ** 0.5 for v in (0, np.nan)
     )
     assert known == pytest.approx(0.04 / 0.76 * np.array([0.5, 2**0.5]), rel=0.03)
     assert unknown[1] == pytest.approx(0.04 / 0.76 * 2, rel=0.03)

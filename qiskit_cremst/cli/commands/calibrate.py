@@ -9,19 +9,9 @@ from ...calibration.options import CalibrationOptions
 from ...calibration.result import Calibration
 from ...calibration.summary import as_text
 from ...limits import MAX_CLUSTER_SIZE
+from .. import flags
 from ..devices import chosen_backend, print_dry_run
 from ..files import check_archive_output, load_counts, save_archive
-from ..flags import (
-    add_budget,
-    add_counts_reading,
-    add_device,
-    add_output,
-    add_qubits,
-    add_running,
-    check_sources,
-    file_path,
-    preparation_errors,
-)
 from ..messages import UsageError, report
 
 SUMMARY = "measure a device's readout, or analyse counts, and save the calibration"
@@ -36,14 +26,12 @@ examples:
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the flags."""
-    add_device(parser).add_argument(
-        "--counts", metavar="FILE", type=file_path, help="analyse a JSON or CSV file of counts"
-    )
+    flags.add_path(flags.add_device(parser), "--counts", "analyse a JSON or CSV file of counts")
     add = parser.add_argument
-    add_qubits(
+    flags.add_qubits(
         parser, "physical qubits, such as 0-4,7 (default: all); the first is a file's rightmost bit"
     )
-    add_budget(parser, f"{DEFAULT_SHOTS:,}")
+    flags.add_budget(parser, f"{DEFAULT_SHOTS:,}")
     add(
         "--max-cluster-size",
         metavar="N",
@@ -55,13 +43,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--preparation-errors",
         metavar="LIST",
-        type=preparation_errors,
+        type=flags.preparation_errors,
         help="each qubit's chance of starting in 1, such as 3=0.004,5=0.011, or 'measure'; "
         "otherwise these count as readout errors",
     )
-    add_counts_reading(parser)
-    add_running(parser)
-    add_output(parser, "the .npz file to save the calibration in")
+    flags.add_counts_reading(parser)
+    flags.add_running(parser)
+    flags.add_output(parser, "the .npz file to save the calibration in")
 
 
 def run(options: Namespace) -> None:
@@ -79,16 +67,16 @@ def run(options: Namespace) -> None:
             progress=not options.quiet,
             **fitting,
         )
-        finish(calibration, options)
-        return
-    backend = chosen_backend(options)
-    assert backend is not None
-    qubits = options.qubits or range(backend.num_qubits)
-    if options.dry_run:
-        work = preview_calibration(backend, qubits, **budget(options), **fitting)
-        print_dry_run(len(qubits), backend, f"at most {work}")
-        return
-    finish(calibrate(backend, qubits, **budget(options), **running(options), **fitting), options)
+    else:
+        backend = chosen_backend(options)
+        assert backend is not None
+        qubits, keywords = options.qubits or range(backend.num_qubits), budget(options) | fitting
+        if options.dry_run:
+            work = preview_calibration(backend, qubits, **keywords)
+            print_dry_run(len(qubits), backend, f"at most {work}")
+            return
+        calibration = calibrate(backend, qubits, **keywords, **flags.running(options))
+    finish(calibration, options)
 
 
 def budget(options: Namespace) -> dict[str, Any]:
@@ -97,14 +85,9 @@ def budget(options: Namespace) -> dict[str, Any]:
     return {name: limit for name, limit in limits.items() if limit is not None}
 
 
-def running(options: Namespace) -> dict[str, Any]:
-    """How to run the jobs, as keywords."""
-    return {"checkpoint": options.checkpoint, "seed": options.seed, "progress": not options.quiet}
-
-
 def check_usage(options: Namespace) -> None:
     """Check the flags and the output of a command that makes a calibration."""
-    check_sources(options)
+    flags.check_sources(options)
     if options.output is not None:
         inputs = [vars(options).get(name) for name in ("counts", "calibration", "checkpoint")]
         check_archive_output(options.output, force=options.force, inputs=inputs)

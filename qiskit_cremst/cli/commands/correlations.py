@@ -2,8 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from ..data import add_data, load_data
-from ..mitigating import rows_of, without_mitigation
+from ..mitigating import add_data, load_data, rows_of, without_mitigation
 from ..results import write_results
 
 SUMMARY = "estimate all two-point correlators from counts"
@@ -24,13 +23,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     """Estimate, and print or save."""
-    (mitigator, points), rows = load_data(options), []
+    mitigator, points = load_data(options)
+    rows = []
     kind = {"paulis": options.paulis, "connected": options.connected}
     for point, data in points.items():
-        found, raw = (
-            one.correlations(its, options.among or data.qubits, **kind)
-            for one, its in ((mitigator, data), without_mitigation(data))
-        )
-        plain = zip(raw.estimates.values, raw.estimates.stds, strict=True)
-        rows += rows_of([(point, label) for label in found.labels], plain, found.estimates, options)
+        qubits, (plain, unframed) = options.among or data.qubits, without_mitigation(data)
+        found = mitigator.correlations(data, qubits, **kind)
+        raw = plain.correlations(unframed, qubits, **kind).estimates
+        pairs = zip(raw.values, raw.stds, strict=True)
+        rows += rows_of([(point, label) for label in found.labels], pairs, found.estimates, options)
     write_results(rows, options)

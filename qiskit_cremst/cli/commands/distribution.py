@@ -12,7 +12,7 @@ from ...formats.counts.files import read_one_circuit
 from ...mitigation.distributions.distribution import Distribution, mitigate_counts
 from ...mitigation.distributions.unbiased.statistic import Statistic
 from ..files import check_same_qubits, load_detector
-from ..flags import file_path, index_number, qubit_list
+from ..flags import add_path, add_qubits, index_number
 from ..messages import UsageError, report
 from ..results import OUTCOME, Row, add_results, check_results, write_results
 
@@ -33,25 +33,14 @@ _MOST_PRINTED = 20
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the arguments."""
     add = parser.add_argument
-    add(
-        "calibration",
-        metavar="CALIBRATION",
-        type=file_path,
-        help="a saved calibration, or one of mthree",
-    )
-    add("counts", metavar="COUNTS", type=file_path, help="a JSON or CSV file, or a saved result")
-    wiring = parser.add_mutually_exclusive_group().add_argument
-    wiring(
-        "--qubits",
-        metavar="LIST",
-        type=qubit_list,
-        help="the physical qubit of each bit, the rightmost bit first, such as 0-4,7",
-    )
-    wiring(
+    add_path(parser, "calibration", "a saved calibration, or one of mthree")
+    add_path(parser, "counts", "a JSON or CSV file, or a saved result")
+    wiring = parser.add_mutually_exclusive_group()
+    add_qubits(wiring, "the physical qubit of each bit, the rightmost bit first, such as 0-4,7")
+    add_path(
+        wiring,
         "--circuit",
-        metavar="FILE",
-        type=file_path,
-        help="the transpiled circuit that gave the counts, which tells each bit's qubit",
+        "the transpiled circuit that gave the counts, which tells each bit's qubit",
     )
     add("--index", metavar="N", type=index_number, help="which of several circuits, from 0")
     add("--register", metavar="NAME", help="the classical register to read from a saved result")

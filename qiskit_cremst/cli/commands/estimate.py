@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 
 from ..devices import print_dry_run
 from ..files import check_archive_output, rescue, save_archive
-from ..flags import add_device, add_path, add_running, check_sources
+from ..flags import add_device, add_path, add_running, check_sources, running
 from ..mitigating import compare
 from ..results import add_results, check_results, write_results
 from ..task import add_task, load_task, task_inputs
@@ -42,13 +42,7 @@ def run(options: Namespace) -> None:
         work = task.plan.preview(task.backend, task.circuit)
         print_dry_run(len(task.plan.qubits), task.backend, str(work))
         return
-    data = task.plan.run(
-        task.circuit,
-        task.backend,
-        checkpoint=options.checkpoint,
-        progress=not options.quiet,
-        seed=options.seed,
-    )
+    data = task.plan.run(task.circuit, task.backend, **running(options))
     if options.save_data is not None:
         save_archive(data, options.save_data)
     try:

@@ -2,8 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from ..data import add_data, load_data
-from ..mitigating import compare
+from ..mitigating import add_data, compare, load_data
 from ..observables import add_observables, given_observables
 from ..results import write_results
 

@@ -4,8 +4,8 @@ from argparse import ArgumentParser, Namespace
 
 from ...calibration.result import Calibration
 from ..devices import chosen_backend, print_dry_run
-from ..flags import add_budget, add_device, add_output, add_path, add_running
-from .calibrate import budget, check_usage, finish, running
+from ..flags import add_budget, add_device, add_output, add_path, add_running, running
+from .calibrate import budget, check_usage, finish
 
 SUMMARY = "measure today's error rates for the clusters of an earlier calibration"
 HELP = """Save a new calibration with the same clusters and today's rates, for few shots.

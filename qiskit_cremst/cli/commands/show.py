@@ -50,12 +50,7 @@ def run(options: Namespace) -> None:
     calibration = Calibration.load(options.calibration)
     print(calibration, flush=True)
     if options.plots is not None:
-        _draw(calibration, device or _matching_device(calibration), options)
-
-
-def _matching_device(calibration: Calibration) -> BackendV2 | None:
-    device = snapshot_of(calibration.backend_name)
-    return device if device and max(calibration.qubits) < device.num_qubits else None
+        _draw(calibration, device, options)
 
 
 def _draw(calibration: Calibration, device: BackendV2 | None, options: Namespace) -> None:
@@ -64,6 +59,8 @@ def _draw(calibration: Calibration, device: BackendV2 | None, options: Namespace
 
     from ... import plots
 
+    if device is None and (twin := snapshot_of(calibration.backend_name)):
+        device = twin if max(calibration.qubits) < twin.num_qubits else None
     pictures = {"clusters": partial(plots.plot_clusters, calibration, device)}
     if len(calibration.qubits) > 1:
         pictures["correlations"] = partial(plots.plot_correlations, calibration)

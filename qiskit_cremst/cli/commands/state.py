@@ -8,10 +8,10 @@ from qiskit.quantum_info import concurrence, entropy
 
 from ...exceptions import BiasWarning
 from ...formats.circuit_files import read_circuit
-from ...mitigation.state_estimate import StateEstimate, all_paulis
-from ..data import add_data, load_data
+from ...mitigation.observables import all_paulis
+from ...mitigation.state_estimate import StateEstimate
 from ..flags import add_path
-from ..mitigating import without_mitigation
+from ..mitigating import add_data, load_data, without_mitigation
 from ..results import Row, write_results
 
 SUMMARY = "estimate a few qubits' state from counts, with its purity, entropy and fidelity"
@@ -29,8 +29,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     """Estimate, and print or save."""
-    (mitigator, points), rows = load_data(options, [options.target]), []
+    mitigator, points = load_data(options, [options.target])
     target = options.target and read_circuit(options.target).remove_final_measurements(False)
+    rows = []
     for point, data in points.items():
         qubits, (plain, unframed) = options.among or data.qubits, without_mitigation(data)
         found = _quantities(mitigator.state_estimate(data, qubits), target)

@@ -1,20 +1,18 @@
 """Counts from JSON and CSV files, as labs save them."""
 
-import csv
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...arguments import at_most, check_count, check_qubits
 from ...core.labels import format_labels, parse_bases, parse_preparations
 from ...core.pauli import PREPARATION_LETTERS, SETTING_LETTERS
-from ...exceptions import FileFormatError, Message, Remedy
+from ...exceptions import Message, Remedy
 from ...limits import MAX_CIRCUITS, MAX_COUNTS_FILE_BYTES, MAX_QUBITS
 from ..archive import FilePath
-from ..text_files import decode, read_bytes
+from ..text_files import decode, naming, read_bytes
 from .cells import clean, restore
 from .entries import Content, Entry, check_one_experiment, check_totals, join_rows, split_sweep
 from .json_layouts import read_json
@@ -86,7 +84,7 @@ def read_points(
     if labels is not None:
         labels = _checked(at_most(labels, MAX_CIRCUITS, "labels", "Split the data."), width)
     files = {}
-    with _naming(path):
+    with naming(path):
         content, spreadsheet = _parse(path, register, by)
         qubits = _named_qubits(content, width)
         width = len(qubits) if qubits else width or (len(labels[0]) if labels else None)
@@ -108,7 +106,7 @@ def read_one_circuit(
     path: Path, width: int | None, index: int | None, register: str | None
 ) -> tuple[dict[str, int], tuple[int, ...] | None]:
     """The Z counts of a file's only circuit, or of the one at an index, and any qubits it names."""
-    with _naming(path):
+    with naming(path):
         content, spreadsheet = _parse(path, register)
         qubits, circuits = _named_qubits(content, width), join_rows(content.entries)
         if (len(circuits) > 1) if index is None else (index >= len(circuits)):
@@ -143,14 +141,6 @@ def _checked(labels: Sequence[str], width: int | None) -> tuple[str, ...]:
     if has_bases(labels):
         return format_labels(parse_bases(labels, width), SETTING_LETTERS)
     return format_labels(parse_preparations(labels, width), PREPARATION_LETTERS)
-
-
-@contextmanager
-def _naming(path: FilePath) -> Iterator[None]:
-    try:
-        yield
-    except (csv.Error, RecursionError, ValueError) as error:
-        raise FileFormatError(Message(f"Cannot read {path}: ", error)) from None
 
 
 def _parse(path: Path, register: str | None, by: str | None = None) -> tuple[Content, bool]:

@@ -112,12 +112,10 @@ def _missing_header(text: str) -> list[str]:
     if len(widths := set(map(len, rows))) != 1:
         return []
     down = are_outcomes([row[0] for row in rows])
-    if widths == {1}:
-        return ["bitstring"] * down
-    across = are_outcomes(rows[0]) and len(rows) > 1
-    return ["bitstring", "count"] * (down and not across and widths == {2}) or [""] * (
-        across and not down
-    )
+    across = widths != {1} and len(rows) > 1 and are_outcomes(rows[0])
+    if down == across:
+        return []
+    return [""] if across else {1: ["bitstring"], 2: ["bitstring", "count"]}.get(widths.pop(), [])
 
 
 def _names_its_labels(header: list[str]) -> bool:
@@ -135,10 +133,7 @@ def _is_bare_header(header: list[str]) -> bool:
     bits = [name for name in names if BIT.fullmatch(name)]
     if len(names) < 2 or len(bits) > 1:
         return _has_outcomes(names)
-    if not (COUNT.isdisjoint(names) or OUTCOME.isdisjoint(names)) or names[1:] in (
-        ["count"],
-        ["counts"],
-    ):
+    if (COUNT & {*names} and OUTCOME & {*names}) or (len(names) == 2 and names[1] in COUNT):
         return True
     if _INDEX.fullmatch(names[0]) and names[1] in OUTCOME:
         return _is_bare_header(header[1:])

@@ -258,7 +258,7 @@ class Unpacker:
         if dtype != np.uint8 or min(shape, default=0) < 1:
             raise ValueError(f"{where} holds no packed bits. Save it again.")
         self.spend(BYTES, math.prod(shape))
-        content = _inflated(packed, start.tell() + math.prod(shape), where)
+        content = _sized(packed, start.tell() + math.prod(shape), where, compressed=True)
         array = np.frombuffer(content, np.uint8, offset=start.tell())
         array = array.reshape(shape, order="F" if fortran_order else "C")
         return BitArray(array, fields["num_bits"])
@@ -270,10 +270,7 @@ class Unpacker:
             raise ValueError(f"{where} holds no measured bits. Run with meas_type='classified'.")
         # Each bit is unpacked to a byte.
         self.spend(BYTES, bits := math.prod(shape))
-        content = base64.b64decode(fields["data"])
-        if compressed:
-            content = _inflated(content, -(-bits // 8), where)
-        _check_size(len(content) == -(-bits // 8), where)
+        content = _sized(base64.b64decode(fields["data"]), -(-bits // 8), where, compressed)
         stream = np.unpackbits(np.frombuffer(content, np.uint8), count=bits, bitorder="little")
         return stream.view(bool).reshape(shape)
 
@@ -287,13 +284,10 @@ class Unpacker:
             )
 
 
-def _inflated(packed: bytes, size: int, where: str) -> bytes:
+def _sized(packed: bytes, size: int, where: str, compressed: bool) -> bytes:
+    """Content that must have this size. No more than that is unpacked."""
     stream = zlib.decompressobj()
-    content = stream.decompress(packed, size + 1)
-    _check_size(len(content) == size and stream.eof, where)
-    return content
-
-
-def _check_size(fits: bool, where: str) -> None:
-    if not fits:
+    content = stream.decompress(packed, size + 1) if compressed else packed
+    if len(content) != size or (compressed and not stream.eof):
         raise ValueError(f"{where} has another size than it declares. Save it again.")
+    return content

@@ -48,10 +48,10 @@ def read_csv(text: str, by: str | None = None) -> Content:
         content.qubits.update(itertools.starmap(parse_qubits, named.items()))
     if not grid.rows:
         return content
-    if label is not None:
-        content.entries = (
-            _wide(grid, label, swept) if outcome is None else _long(grid, label, outcome)
-        )
+    if label is not None and outcome is not None:
+        content.entries = _long(grid, label, outcome)
+    elif label is not None:
+        content.entries = _wide(grid, label, swept)
     elif grid.column(COUNT) is not None or grid.names[1:] in (["shots"], ["n"]):
         # The index of a table from pandas holds whichever of the two has no column.
         labelled = outcome and grid.is_index(0) and not _numbers_rows(grid.cells(0))
@@ -87,7 +87,7 @@ def _long(grid: Grid, label: int | None, outcome: int) -> list[Entry]:
     # Typed rows may stop before their remarks. A lost number could have been any of the row's.
     numeric = [i for i in others.values() if any(map(is_number, grid.cells(i)))]
     _check_lengths(grid, max(numeric, default=0))
-    _check_separators(grid, count, count)
+    _check_separators(grid, [count])
     entries = []
     for row in grid.rows:
         shots = parse_count(row.cells[count], row.where, thousands=grid.thousands)
@@ -111,7 +111,7 @@ def _wide(grid: Grid, label: int, swept: set[str]) -> list[Entry]:
             raise ValueError(
                 f"{grid.where} has the outcome {text!r} {times} times. Give each one column."
             )
-    _check_separators(grid, min(columns, default=0), max(columns, default=0))
+    _check_separators(grid, columns)
     others = _context_columns(grid, set(range(len(grid.names))) - {label, *columns})
     return [
         Entry(
@@ -127,7 +127,7 @@ def _wide(grid: Grid, label: int, swept: set[str]) -> list[Entry]:
 
 def _transposed(grid: Grid, outcome: int) -> list[Entry]:
     columns = _count_columns(grid, outcome)
-    _check_separators(grid, min(columns, default=0), max(columns, default=0))
+    _check_separators(grid, columns)
     numbered = _counts_from_zero([grid.header[index] for index in columns])
     for text, times in Counter(grid.cells(outcome)).items():
         if times > 1:
@@ -203,12 +203,10 @@ def _context_columns(grid: Grid, columns: Iterable[int]) -> dict[str, int]:
     """Columns by the names that messages give them, but for the qubits and the row numbers."""
     found: dict[str, int] = {}
     for index in sorted(columns):
-        if grid.names[index] in QUBITS or (
-            index == 0 and grid.is_index(0) and _numbers_rows(grid.cells(0))
-        ):
-            continue
-        name = grid.header[index]
-        found[name if name and name not in found else f"column {index + 1}"] = index
+        is_row_number = index == 0 and grid.is_index(0) and _numbers_rows(grid.cells(0))
+        if grid.names[index] not in QUBITS and not is_row_number:
+            name = grid.header[index]
+            found[name if name and name not in found else f"column {index + 1}"] = index
     return found
 
 
@@ -221,8 +219,9 @@ def _check_lengths(grid: Grid, last_needed: int) -> None:
             )
 
 
-def _check_separators(grid: Grid, first: int, last: int) -> None:
+def _check_separators(grid: Grid, columns: list[int]) -> None:
     """Refuse a bare ``8,550`` among these columns, which pushes a count into the next one."""
+    first, last = min(columns, default=0), max(columns, default=0)
     if not grid.thousands or last + 1 >= len(grid.names):
         return
     is_text = grid.names[last + 1] in REMARK or not all(map(is_number, grid.cells(last + 1)))

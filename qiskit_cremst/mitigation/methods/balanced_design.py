@@ -9,8 +9,6 @@ the visible one-qubit Paulis P, where J is the Fisher information of all the set
 design, found by exchanging one row at a time.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np

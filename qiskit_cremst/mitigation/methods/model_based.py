@@ -5,8 +5,6 @@ sources of unit variance, such as the directions in which a cluster's calibratio
 enters with a *loading*. Data sets with one calibration add their loadings before they are squared.
 """
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence

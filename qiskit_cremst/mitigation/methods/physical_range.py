@@ -1,6 +1,4 @@
-"""The warning of values that no state can have."""
-
-from __future__ import annotations
+"""Values that no state can have: the warning of them, and the nearest state."""
 
 from collections.abc import Callable
 
@@ -67,3 +65,11 @@ def warn_if_unphysical(
     )
     warn(message, StaleCalibrationWarning)
     tiling.warned.add(warn_if_unphysical)
+
+
+def nearest_states(matrices: np.ndarray) -> np.ndarray:
+    """The nearest density matrices: the eigenvalues less one level, and zero below it."""
+    values, vectors = np.linalg.eigh(matrices)
+    levels = (np.cumsum(values[..., ::-1], axis=-1) - 1) / np.arange(1, values.shape[-1] + 1)
+    values = (values - levels.max(axis=-1, keepdims=True)).clip(0)
+    return (vectors * values[..., None, :]) @ vectors.conj().swapaxes(-1, -2)

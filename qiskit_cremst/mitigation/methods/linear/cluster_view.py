@@ -19,8 +19,6 @@ where :math:`U_s` is the setting's rotation and R the term's other factors. The 
 come from the data where these show them, and from a prior where they do not.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -107,8 +105,8 @@ class ClusterView:
         matrix = self._inverse(shots, 0.0 if exact else VARIANCE_PER_BIAS, quick)
         target, dual = self.target(letters), np.zeros(self.whitened.shape[:2])
         # A second round takes out what the tiny ridge and the rounding errors left.
-        for _ in range(1 + exact):
-            lacking = target - self.operators(dual).sum(axis=0)
+        for again in range(1 + exact):
+            lacking = target - self.operators(dual).sum(axis=0) if again else target
             solved = scipy.linalg.lapack.dpotrs(matrix, lacking)[0] if quick else matrix @ lacking
             dual += shots[:, None] * (self.whitened @ solved) / self._root_rates
         return dual

@@ -1,10 +1,9 @@
 """What a data set's bases can tell of each term."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,33 +30,29 @@ _ANCHORS_TRIED = 16
 _BYTES_OF_CACHED_WEIGHTS = 2**28
 
 
+@dataclass(eq=False)
 class Coverage:
     """A detector under one set of bases and shots. Nothing here depends on the outcomes.
 
-    Args:
-        tiling: The clusters.
+    Attributes:
         qubits: The measured qubits.
         codes: ``[circuit, qubit]``, the bases.
         shots: ``[circuit]``.
         best_effort: Whether to take a dual whose likely bias is above the noise.
-
-    Attributes:
         partial: The terms that have got such a dual.
     """
 
-    def __init__(
-        self,
-        tiling: Tiling,
-        qubits: tuple[int, ...],
-        codes: np.ndarray,
-        shots: np.ndarray,
-        best_effort: bool = False,
-    ) -> None:
-        self._best_effort, self.partial = best_effort, set[Term]()
-        self.tiling, self.codes, self.shots = tiling, codes, shots.astype(float)
-        self._column = {qubit: place for place, qubit in enumerate(qubits)}
-        self._views: Cache[ClusterView] = Cache(len(tiling.clusters))
-        self._hidden: Cache[float] = Cache(1024 * len(tiling.clusters))
+    tiling: Tiling
+    qubits: tuple[int, ...]
+    codes: np.ndarray
+    shots: np.ndarray
+    best_effort: bool
+
+    def __post_init__(self) -> None:
+        self.shots, self.partial = self.shots.astype(float), set[Term]()
+        self._column = {qubit: place for place, qubit in enumerate(self.qubits)}
+        self._views: Cache[ClusterView] = Cache(len(self.tiling.clusters))
+        self._hidden: Cache[float] = Cache(1024 * len(self.tiling.clusters))
         self._duals: Cache[TermDual] = Cache(_BYTES_OF_CACHED_WEIGHTS // self.shots.nbytes)
 
     def view(self, index: int) -> ClusterView:
@@ -141,7 +136,7 @@ class Coverage:
         for dual in itertools.chain([fitted], self._planned_duals(term, strata)):
             if dual is not None and _is_close(dual, 1.0):
                 return dual
-        if self._best_effort and fitted and fitted.tail <= _LARGEST_TAIL and strata.natural.any():
+        if self.best_effort and fitted and fitted.tail <= _LARGEST_TAIL and strata.natural.any():
             self.partial.add(term)
             return fitted
         raise MissingSettingError(self._explain_lack(term, strata))
@@ -163,9 +158,8 @@ class Coverage:
         if strata.natural.any():
             sample = SettingSample(tiling, term)
             choices = sample.choices[np.argmin(sample.locate(strata) >= 0)]
-            for (index, _), dual, k in zip(
-                tiling.general(term), sample.duals, choices, strict=True
-            ):
+            each = zip(tiling.general(term), sample.duals, choices, strict=True)
+            for (index, _), dual, k in each:
                 setting.update(zip(tiling.clusters[index], dual.settings[k], strict=True))
             remedy = Message(
                 remedy,

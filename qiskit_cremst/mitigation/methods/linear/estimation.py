@@ -5,8 +5,6 @@ a term's mean v over N shots counts as if two more shots had given each of its t
 :math:`v^2 (1 - N^2 / (N + 4)^2) / N`, with v taken from the middle of the term's range.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property, partial

@@ -8,8 +8,6 @@ shot for the need n has the standard deviation :math:`a_n`, its *amplitude*, the
 .. math:: \sum_n a_n^2 \Big/ \sum_{c \text{ meets } n} N_c .
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence

@@ -10,8 +10,6 @@ is unbiased. A last factor that is always 1 gives the one-cluster terms too. The
 those of `sums`.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -63,9 +61,8 @@ class PairProducts:
         balanced = self._balanced()
         if len(served := [term for term in ends if balanced[ends[term]]]) >= LEAST_PAIR_TERMS:
             self.ends = {term: ends[term] for term in served}
-            self.ends |= {
-                t: (entry[t[0]], len(entry)) for t in given if t[:1] == t and t[0] in entry
-            }
+            singles = [term for term in given if len(term) == 1 and term[0] in entry]
+            self.ends |= {term: (entry[term[0]], len(entry)) for term in singles}
             gram = self._gram()
             # With even shots, a one-cluster term's own dual gives the same in double precision.
             kept = self.ends if np.ptp(table.shots) > 1 else served
@@ -191,9 +188,8 @@ class PairProducts:
                 view = self._coverage.view(index)
                 scatter = (weights.astype(np.float32), slots[index], np.arange(len(weights) + 1))
                 shape = len(view.settings) * view.response.size, len(weights)
-                frequencies[index] += (scipy.sparse.csc_array(scatter, shape) @ by_row).astype(
-                    float
-                )
+                by_place = scipy.sparse.csc_array(scatter, shape) @ by_row
+                frequencies[index] += by_place.astype(float)
             by_row *= np.sqrt(weights * len(shots)).astype(np.float32)[:, None]
             starts = np.flatnonzero(np.diff(circuits, prepend=-1))
             for circuit, rows in zip(circuits[starts], np.split(by_row, starts[1:]), strict=True):

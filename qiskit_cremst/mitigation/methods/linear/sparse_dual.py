@@ -9,8 +9,6 @@ amplitudes, and repeat.
 ``python -m benchmarks.sparse_duals`` measures what each constant here earns.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

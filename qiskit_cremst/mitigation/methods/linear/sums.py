@@ -10,8 +10,6 @@ calibration adds :math:`\sum_k g_k^T \Sigma_k g_k`, where :math:`\Sigma_k` is th
 cluster's fitted POVM and :math:`g_k` the whole observable's gradient by it.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping

@@ -11,8 +11,6 @@ empty. For the maximally mixed state its variance is at most
 :math:`D_k`.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -15,8 +15,6 @@ eigenvalues that noise could explain. Where the linear method's unbiased values 
 bias, Δ is scaled down.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator

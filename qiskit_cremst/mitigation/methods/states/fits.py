@@ -13,8 +13,6 @@ The connected cluster's POVM is never built. Each cluster has a response ``F[(se
 Pauli]``, and all probabilities follow from applying each response to its axis of the Pauli vector.
 """
 
-from __future__ import annotations
-
 import math
 import zlib
 from collections.abc import Callable, Iterable, Sequence
@@ -165,9 +163,8 @@ class States:
     most_qubits: ClassVar[int] = MAX_LIKELIHOOD_QUBITS
 
     def block(self, term: Term) -> Block:
-        return tuple(
-            sorted(clusters_of(term), key=lambda k: -len(self.coverage.tiling.clusters[k]))
-        )
+        clusters = self.coverage.tiling.clusters
+        return tuple(sorted(clusters_of(term), key=lambda index: -len(clusters[index])))
 
     @classmethod
     def pieces(cls, tiling: Tiling, term: Term, assume_product: bool) -> list[Term]:

@@ -6,8 +6,6 @@ qubits, with :math:`J = \sum_s N_s J_s` the Fisher information. A coherent error
 information into a few settings of its neighbours, and those get more.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from functools import reduce
@@ -113,10 +111,8 @@ def tomographic_design(tiling: Tiling, terms: Sequence[Term], shots: int) -> Des
         return even
     shares, acted_on = np.ones(len(even.codes)), [q for t in terms for q in tiling.letters(t)]
     for index in touched:
-        codes, wanted = (
-            even.codes[:, tiling.columns(index)],
-            np.isin(tiling.clusters[index], acted_on),
-        )
+        codes = even.codes[:, tiling.columns(index)]
+        wanted = np.isin(tiling.clusters[index], acted_on)
         first, row = distinct_rows(codes)
         shares *= _setting_shares(tiling.responses[index], codes[first], wanted)[row]
     return Design(even.codes, whole_shots(shares, shots)) if np.ptp(shares) else even
