@@ -35,19 +35,28 @@ def first_fit(
     >>> first_fit([([0], [0]), ([0, 1], [1, 1]), ([1], [0])], 2)[1]
     [0, 1, 0]
     """
-    held, count, places = np.full((width, 16), -1, np.int8), 0, []
+    # Sets of bases, as the bits of integers: those with any letter on a column, and with each one.
+    taken, having = [0] * width, defaultdict[tuple[int, int], int](int)
+    bases, places = defaultdict[int, dict](dict), []
     for columns, codes in strings:
-        if count == held.shape[1]:
-            held = np.hstack([held, np.full_like(held, -1)])
-        taken = held[columns, : count + 1]
-        same = taken == np.asarray(codes, np.int8)[:, None]
-        if not (reuse and (fits := same.all(axis=0)).any()):
-            fits = (same | (taken < 0)).all(axis=0)
-        places.append(basis := int(fits.argmax()))
-        held[columns, basis], count = codes, max(count, basis + 1)
-        if count > most:
+        letters = list(zip(np.asarray(columns).tolist(), np.asarray(codes).tolist(), strict=True))
+        same, clashing = -1, 0
+        for letter in letters:
+            same &= having[letter]
+            clashing |= taken[letter[0]] ^ having[letter]
+        fits = same if reuse and same else ~clashing
+        first = fits & -fits
+        places.append(first.bit_length() - 1)
+        bases[places[-1]].update(letters)
+        for letter in () if first & same else letters:
+            having[letter] |= first
+            taken[letter[0]] |= first
+        if len(bases) > most:
             break
-    return np.where(held.T[:count] < 0, free, held.T[:count]).astype(np.uint8), places
+    table = np.full((len(bases), width), free, np.uint8)
+    for basis, held in bases.items():
+        table[basis, list(held)] = list(held.values())
+    return table, places
 
 
 def connected(groups: Iterable[tuple[int, ...]]) -> list[tuple[int, ...]]:

@@ -1,7 +1,5 @@
 """A readout mitigator for qiskit-experiments workflows on Z counts."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -23,9 +21,9 @@ from .distributions.columns import Column, qubits_by_bit
 from .distributions.distribution import MEASURE_CLUSTERS, distribution_of, one_circuit
 from .distributions.readout import Readout, check_calibrated, warn_of_gaps
 from .distributions.unbiased.exact import walsh_transform
-from .estimates import Estimates
+from .estimates import estimates_of
 from .methods.linear.method import Linear
-from .observables import Sums
+from .observables import Sums, term_on
 from .tiling import Tiling, abridge
 
 Qubits = Iterable[int] | Mapping[int, int]
@@ -91,15 +89,13 @@ class ClusterReadoutMitigator(BaseReadoutMitigator):
         ``shots`` is accepted for compatibility; the counts decide.
         """
         asked, measured = self._read(data, qubits, clbits)
-        terms = [
-            _on_qubits(label, asked, value)
-            for label, value in _diagonal_terms(diagonal, len(asked)).items()
-        ]
+        labelled = _diagonal_terms(diagonal, len(asked))
+        terms = [term_on(label, asked, value) for label, value in labelled.items()]
         touched = sorted({qubit for _, on, _ in terms for qubit in on})
         linear, cost = self._method_for(measured, touched)
         with _with_remedies(data):
             found = linear.estimate(measured, Sums.of([terms], linear.tiling))
-        std = Estimates(found.values, found.variances, {}).stds[0]
+        std = estimates_of(found).stds[0]
         # The unread qubits' state lies anywhere in its range, whose half-width is twice the cost.
         unread = 2 * cost * sum(abs(value) for _, on, value in terms if on) / np.sqrt(3)
         return float(found.values[0]), float(np.hypot(std, unread))
@@ -196,10 +192,10 @@ class ClusterReadoutMitigator(BaseReadoutMitigator):
                 f"qubits, not {count}. Name a few with qubits=[...], or use MitigatedSampler."
             )
         linear, _ = self._method_for(measured, asked)
-        strings = [[_on_qubits(_z_label(index, count), asked, 1.0)] for index in range(2**count)]
+        strings = [[term_on(_z_label(index, count), asked)] for index in range(2**count)]
         found = linear.estimate(measured, Sums.of(strings, linear.tiling))
-        stds = Estimates(found.values, found.variances, {}).stds
-        return _by_bitstring(walsh_transform(found.values) / 2**count, count), stds.mean()
+        probabilities = walsh_transform(found.values) / 2**count
+        return _by_bitstring(probabilities, count), estimates_of(found).stds.mean()
 
 
 @contextmanager
@@ -246,20 +242,6 @@ def _z_label(index: int, count: int) -> str:
     return f"{index:0{count}b}".replace("0", "I").replace("1", "Z")
 
 
-def _on_qubits(label: str, qubits: Sequence[int], value: complex) -> tuple[str, list[int], complex]:
-    """A label, whose rightmost letter is on ``qubits[0]``, as a sparse term."""
-    on = [qubit for qubit, letter in zip(qubits, label[::-1], strict=True) if letter != "I"]
-    return label[::-1].replace("I", ""), on, value
-
-
-def _check_dense(count: int) -> None:
-    if count > MAX_DISTRIBUTION_QUBITS:
-        raise ValueError(
-            f"An array over {count} qubits is past the limit of {MAX_DISTRIBUTION_QUBITS}. Name a "
-            "few with qubits=[...], or ask for an expectation value with a string diagonal."
-        )
-
-
 def _diagonal_terms(diagonal: Any, count: int) -> dict[str, complex]:
     """A diagonal observable as labels of I, Z, 0 and 1 with their coefficients."""
     if diagonal is None or isinstance(diagonal, str):
@@ -274,7 +256,11 @@ def _diagonal_terms(diagonal: Any, count: int) -> dict[str, complex]:
                 )
             terms[label] = terms.get(label, 0) + complex(value)
         return terms
-    _check_dense(count)
+    if count > MAX_DISTRIBUTION_QUBITS:
+        raise ValueError(
+            f"An array over {count} qubits is past the limit of {MAX_DISTRIBUTION_QUBITS}. Name a "
+            "few with qubits=[...], or ask for an expectation value with a string diagonal."
+        )
     values = np.asarray([*map(diagonal, range(2**count))] if callable(diagonal) else diagonal)
     if values.shape != (2**count,) or not np.isfinite(values).all():
         raise ValueError(f"The diagonal must be {2**count} finite values for {count} qubits.")

@@ -1,7 +1,5 @@
 """The rule that tells which qubit each bit of some counts belongs to."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass

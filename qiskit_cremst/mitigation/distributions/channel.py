@@ -147,10 +147,8 @@ class Channel:
     @cached_property
     def modelled(self) -> Channel:
         """With the groups in place of any references."""
-        groups = tuple(
-            replace(g, is_referenced=False) if g.is_referenced else g for g in self.groups
-        )
-        return Channel(groups, self.shifts, self.cut_links)
+        groups = [replace(g, is_referenced=False) if g.is_referenced else g for g in self.groups]
+        return Channel(tuple(groups), self.shifts, self.cut_links)
 
     @property
     def links(self) -> tuple[CutLink, ...]:
@@ -176,9 +174,8 @@ class Channel:
     @cached_property
     def errors_per_shot(self) -> float:
         """The mean number of wrongly read bits, over uniformly random strings."""
-        return float(
-            sum((group.matrix * group.distances).sum(axis=0).mean() for group in self.groups)
-        )
+        each = ((group.matrix * group.distances).sum(axis=0).mean() for group in self.groups)
+        return float(sum(each))
 
     @property
     def cut_flips(self) -> float:

@@ -1,7 +1,5 @@
 """The distribution of one circuit, from the sampler or from counts that were taken elsewhere."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any

@@ -105,34 +105,29 @@ def _predictions(
     scatters = np.array([fold.T @ fold for fold in folds], float)
     total = scatters.sum(axis=0)
     ridge = len(total) * total.diagonal() / len(bits) + 1
-    precisions, slopes = (
-        np.linalg.inv(total - scatters + np.diag(ridge)),
-        np.zeros_like(scatters, "f4"),
-    )
+    precisions = np.linalg.inv(total - scatters + np.diag(ridge))
+    slopes = np.zeros_like(scatters, np.float32)
     for columns in (list(group.columns) for group in channel.groups):
         rows = precisions[:, columns]
-        slopes[:, columns] = np.eye(len(total))[columns] - np.linalg.solve(
-            rows[:, :, columns], rows
-        )
+        solved = np.linalg.solve(rows[:, :, columns], rows)
+        slopes[:, columns] = np.eye(len(total))[columns] - solved
     # One pass over all bits serves a batch of groups, and a short one over the batch each group.
     for start in range(0, len(channel.groups), _BATCH):
         batch = channel.groups[start : start + _BATCH]
         own = [column for group in batch for column in group.columns]
         outside = slopes[:, own] * ~np.isin(np.arange(len(total)), own)
-        fixed, near = np.hstack([*map(_times, outside, folds)]), centred[:, own]
+        fixed, near = _by_fold(outside, centred), centred[:, own]
         for group in batch:
-            held, inside = [*map(own.index, group.columns)], slopes[:, group.columns][..., own]
-            yield (
-                group,
-                fixed[held] + np.hstack([*map(_times, inside, np.array_split(near, _FOLDS))]),
-            )
-            near[:, held] = centred[:, group.columns] = (
-                bits[:, group.columns] - means[group.columns,]
-            )
+            columns = list(group.columns)
+            held = [*map(own.index, columns)]
+            yield group, fixed[held] + _by_fold(slopes[:, columns][..., own], near)
+            near[:, held] = centred[:, columns] = bits[:, columns] - means[columns]
 
 
-def _times(slopes: np.ndarray, fold: np.ndarray) -> np.ndarray:
-    return slopes @ fold.T
+def _by_fold(slopes: np.ndarray, centred: np.ndarray) -> np.ndarray:
+    """``[bit, shot]``: each fold of the shots under its own ``slopes[fold, bit, column]``."""
+    folds = np.array_split(centred, _FOLDS)
+    return np.hstack([own @ fold.T for own, fold in zip(slopes, folds, strict=True)])
 
 
 def _parities(bits: np.ndarray) -> np.ndarray:

@@ -143,9 +143,8 @@ def warn_of_detectors(readouts: Iterable[Readout]) -> None:
         blind |= {readout.qubits[column]: None for column in unseen}
         for group in (group for group in readout.channel.groups if not group.is_referenced):
             rates = twirled_errors(group.matrix) @ group.bits
-            inverted |= {
-                readout.qubits[k]: None for k in np.compress(rates > _INVERTED, group.columns)
-            }
+            columns = np.compress(rates > _INVERTED, group.columns)
+            inverted |= {readout.qubits[column]: None for column in columns}
     if blind:
         warn(
             f"The detectors of the qubits {abridge(blind)} cannot tell some of their states apart, "

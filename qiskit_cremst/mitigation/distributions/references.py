@@ -7,8 +7,6 @@ coincide are joined in groups, and further links get the rate of a joint flip,
 :math:`r_{ij} = \frac14 \log(\lambda_{ij} / \lambda_i \lambda_j)`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 

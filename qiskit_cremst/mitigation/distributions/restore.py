@@ -1,7 +1,5 @@
 """From shots as read to shots as they were, by whichever model the data support."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,13 +66,8 @@ def restore(raw: np.ndarray, readout: Readout) -> tuple[np.ndarray, Fit]:
         rival = _from_marginals(raw, channel, rng)
         rivals = marginals.deviations(rival_means := moments(rival.bits[checked]))
         is_closer = _CLEARLY_BETTER * rivals.max() < deviations.max()
-        before, after = misfits(
-            commonest(found.bits[checked], 1),
-            seen,
-            channel,
-            found.bits[checked],
-            rival.bits[checked],
-        )
+        peaked, broad = found.bits[checked], rival.bits[checked]
+        before, after = misfits(commonest(peaked, 1), seen, channel, peaked, broad)
         if is_closer and after <= before + TOLERATED_MISFIT:
             found, deviations, means = rival, rivals, rival_means
     if found.method != "raw" and (not found.peaks or found.blur or found.broad_share > _FAINT):

@@ -143,12 +143,8 @@ class Sample:
         """
         halves, weights = (slice(self.half), slice(self.half, None)), memberships * self.counts
         trees = [Tree.fit(self.bits[rows], weights[rows], self.channel) for rows in halves[::-1]]
-        return np.concatenate(
-            [
-                tree.log_likelihoods(self.bits[rows])
-                for tree, rows in zip(trees, halves, strict=True)
-            ]
-        )
+        each = zip(trees, halves, strict=True)
+        return np.concatenate([tree.log_likelihoods(self.bits[rows]) for tree, rows in each])
 
 
 @dataclass(frozen=True, eq=False)

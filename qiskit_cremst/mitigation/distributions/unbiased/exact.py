@@ -5,8 +5,6 @@ f has over the true ones. Where references sample the errors e of twirled bits, 
 the Z string s is divided by its scale factor :math:`\lambda_s = \langle (-1)^{s \cdot e} \rangle`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
@@ -178,10 +176,8 @@ def dual_of_table(
         own = [g.matrix[:, 0] if g.is_referenced else np.eye(len(g.matrix))[0] for g in groups]
         scales = _scales(sampled, walsh_transform(kron_rows(own[::-1])), len(errors))
         spectrum = walsh_transform(dual) / (scales * table.size)
-        dual, references = (
-            walsh_transform(spectrum),
-            -walsh_transform(spectrum * walsh_transform(seen) / scales)[misread],
-        )
+        dual = walsh_transform(spectrum)
+        references = -walsh_transform(spectrum * walsh_transform(seen) / scales)[misread]
     gradients = {}
     for axis, group in enumerate(groups):
         if not group.is_referenced:

@@ -1,7 +1,5 @@
 """A statistic's mean and standard error, by whichever dual suits it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial

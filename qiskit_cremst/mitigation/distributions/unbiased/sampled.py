@@ -11,8 +11,6 @@ order. It applies q by adding the references' own error strings to the shots. Wh
 have too much noise, and the references show nothing that the model misses, the model is used alone.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 

@@ -14,7 +14,6 @@ are known.
 from __future__ import annotations
 
 import copy
-import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Self
@@ -22,15 +21,15 @@ from typing import Self
 import numpy as np
 
 from ....core.cache import Cache
-from ....core.pauli import PAULI_LETTERS, from_pauli, is_reference, plain_basis
+from ....core.pauli import from_pauli, is_reference, plain_basis
 from ....core.rows import distinct_rows
 from ....exceptions import BlindDirectionWarning, Message, ObservableList, warn
 from ...data import Measurements
-from ...observables import Sums
+from ...observables import Sums, all_paulis
 from ...tiling import Tiling
 from ..budget import all_z
 from ..interface import Design, Estimation, Method
-from ..physical_range import warn_if_unphysical
+from ..physical_range import nearest_states, warn_if_unphysical
 from .errors import SourcedEstimation
 from .estimation import bases_of, estimate
 from .filters import DeviceFilters
@@ -160,18 +159,11 @@ class Symmetrized(Method):
                 f"A state of {len(qubits)} qubits is past this method's limit of "
                 f"{_MOST_STATE_QUBITS}. Ask for fewer qubits, or use the likelihood method."
             )
-        paulis = (
-            [(letters.replace("I", ""), [*itertools.compress(qubits, map("I".__ne__, letters))], 1)]
-            for label in itertools.product(PAULI_LETTERS, repeat=len(qubits))
-            for letters in ["".join(reversed(label))]
-        )
+        paulis = ([term] for term in all_paulis(qubits))
         vector = self.estimate(data, Sums.of(paulis, self.tiling)).values
         if np.isnan(vector).any():
             raise ValueError("The state is not determined. Use more shots, or other qubits.")
-        values, vectors = np.linalg.eigh(from_pauli(vector) / 2 ** len(qubits))
-        # The nearest probabilities are the eigenvalues less one level, and zero below it.
-        level = np.max((np.cumsum(values[::-1]) - 1) / np.arange(1, len(values) + 1))
-        return (vectors * (values - level).clip(0)) @ vectors.conj().T
+        return nearest_states(from_pauli(vector) / 2 ** len(qubits))
 
     def strings_of(self, sums: Sums) -> Strings:
         """The observables, with projectors written out."""
