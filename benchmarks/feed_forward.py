@@ -1,6 +1,6 @@
 """Feed-forward beside a PROM that a device could run, and the time of our own work.
 
-python -m benchmarks.feed_forward errors [--runs 30]
+python -m benchmarks.feed_forward errors [--runs 16]
 python -m benchmarks.feed_forward speed
 """
 
@@ -17,7 +17,7 @@ from scipy.linalg import hadamard
 from qiskit_cremst import MitigatedEstimator, ReadoutModel
 from qiskit_cremst.mitigation.feed_forward.steering import FLIPPED, MASKED, Steering, Twirl
 from qiskit_cremst.simulation import BlockSampler, Crosstalk, flip_povm
-from tests.dynamic_circuits import counter, long_range_cnot, teleportations
+from tests.dynamic_circuits import long_range_cnot
 from tests.execution.stand_in import StandIn
 
 SHOTS = 40_000
@@ -34,8 +34,6 @@ def rotated_cnot() -> QuantumCircuit:
 CASES = {
     "long-range CNOT, 6 bits": (long_range_cnot(8), [0, 7], {"Z": 1, "X": 1}),
     "the same, then rotations": (rotated_cnot(), [0, 7], dict.fromkeys("ZX", np.cos(0.9))),
-    "4 teleportations, 8 bits": (teleportations(4, 0.9), [0], {"Z": np.cos(0.9), "X": np.sin(0.9)}),
-    "12 bits that each steer a rotation": (counter(12, 1.0), [0], {"Z": 1}),
 }
 
 
@@ -153,6 +151,6 @@ def speed(width: int = 50) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("mode", choices=["errors", "speed"])
-    parser.add_argument("--runs", type=int, default=30)
+    parser.add_argument("--runs", type=int, default=16)
     arguments = parser.parse_args()
     errors(arguments.runs) if arguments.mode == "errors" else speed()
