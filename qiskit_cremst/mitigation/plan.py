@@ -16,6 +16,7 @@ from ..arguments import Seed
 from ..calibration.drift.check import warn_if_other_detector
 from ..core.labels import format_labels, parse_bases
 from ..core.pauli import SETTING_LETTERS, is_reference
+from ..exceptions import BiasWarning, warn
 from ..execution.call import Call
 from ..execution.checkpoints.checkpoint import Checkpoint
 from ..execution.circuits.intent import warn_of_another_state
@@ -27,6 +28,7 @@ from ..execution.jobs.run import Run
 from ..execution.jobs.workload import Workload
 from ..formats.archive import FilePath
 from .data import RUN_NAME, PauliData, Source, check_layout, unmapped_width
+from .feed_forward.steering import Steering
 from .methods.interface import Method
 from .methods.symmetrized.strings import Strings
 from .observables import Sums
@@ -146,6 +148,9 @@ class Plan:
             raise TypeError(f"Pass one QuantumCircuit, not {type(circuit).__name__}.")
         check_layout(self._sums.widths, unmapped_width(circuit))
         warn_of_another_state(circuit, self._tiling.letters_by_qubit(self._sums.terms))
+        if circuit.has_control_flow_op() and ((own := Steering(circuit)).layers or own.uncorrected):
+            remedy = "MitigatedEstimator corrects them."
+            warn(f"A plan leaves the errors of misread steering bits in. {remedy}", BiasWarning)
 
     def _rows(
         self, circuit: QuantumCircuit, device: Device, codes: np.ndarray, shots: tuple[int, ...]

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.pauli import REFERENCE
 from ..core.rows import distinct_rows
-from ..exceptions import BiasWarning, warn
+from ..exceptions import BiasWarning, DistributionWarning, warn
 from ..execution.circuits.measurements import unwrapped
 from ..execution.circuits.sweep import Sweep
 from ..execution.jobs.splitting import Readings
@@ -49,10 +49,12 @@ class Steered:
     def rates(self, columns: Sequence[Any]) -> np.ndarray:
         """The error rates to plan for: the calibration's, or else the device's own figures."""
         tiling, target, rates = self._tiling, self._device.target or {}, []
+        fidelities = tiling.model.assignment_fidelities if tiling and columns else ()
         for _, (qubit, name) in columns:
             rates.append(getattr(target.get(name, {}).get((qubit,)), "error", None))
             if name == "measure" and tiling and qubit in tiling.column:
-                rates[-1] = 1 - tiling.model.assignment_fidelities[tiling.column[qubit]]
+                ((cluster, letters),) = tiling.term("Z", [qubit])
+                rates[-1] = 1 - fidelities[cluster] ** (1 / len(letters))
         return np.clip([_TYPICAL_RATE if rate is None else rate for rate in rates], *_RATES)
 
     def expanded(self, plain: Schedule, strata: dict[int, Any], more: float, rng: Any) -> Schedule:
@@ -119,19 +121,21 @@ class Steered:
         return found
 
     def warn(self, rounds: Sequence[Round], if_plain: str, if_steered: str = "") -> None:
-        """Name the steering bits that stay uncorrected. Where there is a cause, that is all."""
-        cause = if_steered if all(one.schedule.is_steered for one in rounds) else if_plain
-        for pub, steering in self.steerings.items():
-            bits = steering.uncorrected + steering.columns * bool(cause)
-            places = [steering.circuit.find_bit(clbit) for clbit in dict(bits)]
-            if names := [next((f"{r.name}[{k}]" for r, k in p.registers), p.index) for p in places]:
-                warn(
-                    f"In pub {pub}, misreadings of the steering bits {abridge(names)} stay. "
-                    f"{cause or 'They are written under a condition or in a loop.'} A value may be "
-                    f"off by 4 times their summed error rates: {4 * self.rates(bits).sum():.2g} "
-                    "at the expected ones, and by more if a loop reads them again.",
-                    BiasWarning,
-                )
+        """Name the steering bits that stay uncorrected. ``if_steered`` is of corrected shots."""
+        is_steered = all(one.schedule.is_steered for one in rounds)
+        rest = (if_steered, DistributionWarning) if is_steered else (if_plain, BiasWarning)
+        kinds = [("They are written under a condition or in a loop.", BiasWarning), rest]
+        for pub, own in self.steerings.items():
+            for bits, (cause, kind) in zip((own.uncorrected, own.columns), kinds, strict=True):
+                places = map(own.circuit.find_bit, dict(bits))
+                names = [next((f"{r.name}[{k}]" for r, k in p.registers), p.index) for p in places]
+                if names and cause:
+                    warn(
+                        f"In pub {pub}, misreadings of the steering bits {abridge(names)} stay. "
+                        f"{cause} At the expected rates, a value may be off by "
+                        f"{4 * self.rates(bits).sum():.2g}, or more if a loop reads them again.",
+                        kind,
+                    )
 
 
 def stratum(one: Round, number: int, program: int = 0) -> Round:

@@ -13,8 +13,8 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeKingston
 
-from qiskit_cremst import MitigatedEstimator, MitigatedSampler, ReadoutModel, calibrate
-from qiskit_cremst.exceptions import BiasWarning, BlindDirectionWarning
+from qiskit_cremst import MitigatedEstimator, MitigatedSampler, Mitigator, ReadoutModel, calibrate
+from qiskit_cremst.exceptions import BiasWarning, BlindDirectionWarning, DistributionWarning
 from qiskit_cremst.execution.circuits.user_circuit import open_ended
 from qiskit_cremst.mitigation.feed_forward.steering import Steering, Twirl
 from qiskit_cremst.simulation import BlockSampler, Crosstalk, ReadoutSimulator, flip_povm
@@ -91,7 +91,7 @@ def test_generated_circuits_get_their_exact_statistics(seed):
 
     value, std = found.expectation(function)
     assert abs(value - exact @ function(strings)) < 4 * std < 0.25
-    with pytest.warns(BiasWarning, match="wrong branches"):
+    with pytest.warns(DistributionWarning, match="wrong branches"):
         assert found.bits.num_shots == 3000
 
 
@@ -115,6 +115,14 @@ def test_the_overhead_is_foreseen_and_measured():
     assert "overhead of 1.56" in str(estimator.preview([pub]))
     found = estimator.run([pub]).result()[0].metadata["feed_forward_overhead"]
     assert found == pytest.approx(1 / 0.8**2, rel=0.06)
+
+
+def test_a_cluster_shares_out_its_errors_and_a_plan_warns():
+    model = ReadoutModel([(0,), (1, 2)], [flip_povm(0, 0), np.kron(*[flip_povm(0.1, 0.1)] * 2)])
+    estimator = MitigatedEstimator(BlockSampler(model), model)
+    assert estimator.preview([(relay(), "IIZ")]).overhead == pytest.approx(1 / 0.8**2)
+    with pytest.warns(BiasWarning, match="steering bits"):
+        Mitigator(model).plan("IIZ", 100).run(relay(), BlockSampler(model), progress=False)
 
 
 def test_qubits_that_are_read_again_and_projectors():
@@ -184,7 +192,7 @@ def test_too_large_an_overhead_gives_nan():
 def test_the_samplers_shots_warn_and_its_numbers_are_right(tmp_path):
     def run(seed):
         sampler = MitigatedSampler(device(seed), checkpoint=tmp_path, progress=False)
-        with pytest.warns(BiasWarning, match="wrong branch.*probability"):
+        with pytest.warns(DistributionWarning, match="wrong branch.*probability"):
             return sampler, sampler.run([(circuit, [[1.0], [np.pi]])], shots=4010).result()[0]
 
     circuit = with_readout(relay(Parameter("a")), [0, 2])

@@ -12,7 +12,6 @@ from ...arguments import Seed, check_count
 from ...calibration.result import Calibration
 from ...core.shots import ShotTable
 from ...exceptions import (
-    BiasWarning,
     BlindDirectionWarning,
     DistributionWarning,
     Message,
@@ -66,7 +65,7 @@ class Distribution:
             self._corrected = bit_array(bits[:, self._columns]), fit.report
             warn_of_fits([("The distribution", fit)])
             if self._mixture:
-                warn(WRONG_BRANCHES, BiasWarning)
+                warn(WRONG_BRANCHES, DistributionWarning)
         return self._corrected
 
     @property
