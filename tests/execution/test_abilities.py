@@ -22,6 +22,9 @@ from .stand_in import StandIn
 
 pytestmark = pytest.mark.usefixtures("temporary_root")
 
+# Plans say that they leave steering bits uncorrected.
+pytestmark = pytest.mark.filterwarnings("ignore:A plan leaves")
+
 
 def steered(rounds=1, bits=2, name="c"):
     circuit = QuantumCircuit(QuantumRegister(5), ClassicalRegister(bits, name))
