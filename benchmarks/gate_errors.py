@@ -1,7 +1,7 @@
 """Zero-noise extrapolation by qiskit-mitigation, with its readout correction and with ours.
 
 Run as ``python -m benchmarks.gate_errors [repetitions]``. It prints the table of
-docs/gate-errors.md. Within a repetition, every method reads the same shots of the circuit.
+docs/peers.md. Within a repetition, every method reads the same shots of the circuit.
 """
 
 import sys

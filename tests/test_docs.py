@@ -45,10 +45,22 @@ def test_a_page_runs(page):
 
 def test_the_readme_gets_its_values():
     found = run("README.md")
-    alone, better = found["result"].data, found["better"].data
-    assert 0.95 < alone.evs < 1 + 3 * alone.stds
-    assert abs(better.evs - alone.evs) / 5 < better.stds < alone.stds
+    parity = found["result"].data
+    assert 0.95 < parity.evs < 1 + 3 * parity.stds
+    assert 0.97 < found["population"] < 1 + 3 * found["std"] < 1.02
     assert found["counts"]["00000"] + found["counts"]["11111"] > 9700
+
+
+@pytest.mark.parametrize(
+    "path", [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")], ids=lambda p: p.name
+)
+def test_links_lead_somewhere(path):
+    for target, anchor in re.findall(r"]\(([\w./-]*)(?:#([\w-]+))?\)", path.read_text("utf-8")):
+        other = path.parent / target if target else path
+        assert other.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", other.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
 
 
 def test_the_method_that_the_architecture_adds_works(monkeypatch):
