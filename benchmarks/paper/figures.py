@@ -70,7 +70,7 @@ def ranked(outcomes: Sequence[Outcome]) -> Figure:
     for ax, (title, scores, single) in zip(figure.subplots(1, 3, sharey=True), panels, strict=True):
         errors = {name: score.mse(one_qubit=single).mean(axis=0) for name, score in scores.items()}
         order = np.argsort(errors["two-point"])
-        errors.pop(TRUE_DETECTOR)
+        errors.pop(TRUE_DETECTOR, None)
         for name, mse in errors.items():
             _draw(ax, name, np.arange(len(mse)), mse[order], linestyle="none", markersize=2.5)
         ax.set(title=title, xlabel="pair, by two-point MSE")

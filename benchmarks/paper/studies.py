@@ -54,7 +54,7 @@ def coherent(settings: Settings) -> Iterator[Outcome]:
 
 def hundred(settings: Settings) -> Iterator[Outcome]:
     for name in ("measured_100", "measured_100_mixed"):
-        yield _both_modes(settings.case(name), settings, floor=True)
+        yield _both_modes(settings.case(name), settings, floor=name == "measured_100")
 
 
 def structured(settings: Settings) -> Iterator[Outcome]:
