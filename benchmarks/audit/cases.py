@@ -61,6 +61,8 @@ class Case:
     def is_ordinary(self) -> bool:
         """Whether a user would be right to expect no warning."""
         unusual = self.device.kind == "dead qubit" or self.form == "transpiled with measurements"
+        # Only the primitives correct feed-forward, and the other ways say so.
+        unusual |= self.form == "dynamic" and self.way not in ("estimator", "sampler")
         return not (
             unusual or self.limit or self.shots < 1000 or self.knowledge == "stale calibration"
         )
