@@ -24,11 +24,11 @@ from ..mitigation.estimates import Estimates
 from ..mitigation.methods.table import estimator_methods
 from ..mitigation.tiling import Tiling
 from ..model import ReadoutModel
+from .calls.series import MakeTask, Series
 from .estimator_call import EstimatorCall
 from .estimator_pubs import Pub, coerced_pubs, request_of
 from .estimator_result import joint_estimates
 from .estimator_steering import SteeredCall
-from .series import MakeTask, Series
 from .shot_planning import EstimatorOptions, ShotPlanners
 
 

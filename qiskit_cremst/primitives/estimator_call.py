@@ -25,10 +25,10 @@ from ..mitigation.methods.symmetrized.method import Symmetrized, has_few_frames
 from ..mitigation.methods.symmetrized.pilot import Guess
 from ..mitigation.methods.symmetrized.planning import with_offsets
 from ..mitigation.tiling import Tiling
+from .calls.task import SHARED, Output, Round, Schedule, Task
 from .estimator_pubs import Pub, Query, active_qubits, queries_of
 from .estimator_result import Analysis, EstimatedResult, Part
 from .shot_planning import EstimatorOptions, ShotPlanner, ShotPlanners, further_shots
-from .task import SHARED, Output, Round, Schedule, Task
 
 # A pilot, the plan, and two rounds for what those could not foresee.
 _MOST_ROUNDS = 4

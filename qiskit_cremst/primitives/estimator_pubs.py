@@ -20,7 +20,7 @@ from ..execution.circuits.fingerprint import fingerprint
 from ..limits import MAX_OBSERVABLES, MAX_PARAMETER_SETS, MAX_VALUES
 from ..mitigation.observables import Sums, sparse_terms
 from ..mitigation.tiling import Tiling
-from .task import Point
+from .calls.task import Point
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,10 +17,10 @@ from ..mitigation.methods.budget import LEAST_SHOTS
 from ..mitigation.methods.interface import Estimation, Method
 from ..mitigation.methods.symmetrized.errors import Independent, Source, SourcedEstimation
 from ..mitigation.observables import Sums
+from .calls.task import SHARED, Output, Round, Schedule
 from .estimator_call import EstimatorCall
 from .shot_planning import check_room
 from .steered import Steered, stratum
-from .task import SHARED, Output, Round, Schedule
 
 # The references' share goes as the root of (1 - 1/overhead) v²/bases, where v is what a misreading
 # changes. Terms with signs are mostly stabilizers, while rotations change theirs by less.

@@ -23,9 +23,9 @@ from ..limits import MAX_PARAMETER_SETS, MAX_RESTORED_SHOTS, MAX_RUN_SHOTS
 from ..mitigation.distributions.distribution import Distribution
 from ..mitigation.tiling import Tiling
 from ..model import ReadoutModel
+from .calls.series import Series
 from .sampler_call import SampledResult, SamplerCall, Settings, request_of
 from .sampler_pub import Measured
-from .series import Series
 
 # That of IBM's sampler.
 _DEFAULT_SHOTS = 4096

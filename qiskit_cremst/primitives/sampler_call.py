@@ -27,6 +27,7 @@ from ..mitigation.feed_forward.masks import choose_strata, overhead_of
 from ..mitigation.feed_forward.steering import record_flips
 from ..mitigation.methods.budget import equal_shares
 from ..mitigation.tiling import Tiling
+from .calls.task import SHARED, Output, Point, Round, Schedule, Task
 from .sampler_frames import (
     frame_bits,
     pauli_frames,
@@ -36,7 +37,6 @@ from .sampler_frames import (
 )
 from .sampler_pub import Measured, PlannedPub, Registers, references_of, weights_of
 from .steered import Steered, stratum
-from .task import SHARED, Output, Point, Round, Schedule, Task
 
 # What corrects a schedule's shots. Those of release 0.2 name no method, and were not twirled.
 _REFERENCES, _CALIBRATION = "references", "calibration"

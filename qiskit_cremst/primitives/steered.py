@@ -20,7 +20,7 @@ from ..execution.jobs.splitting import Readings
 from ..mitigation.feed_forward.masks import FRAMES, Misreads, Strata, steering_frames, stratified
 from ..mitigation.feed_forward.steering import FLIPPED, MASKED, Layer, Steering, Twirl
 from ..mitigation.tiling import abridge
-from .task import SHARED, Round, Schedule, Task
+from .calls.task import SHARED, Round, Schedule, Task
 
 _ROW_EXTRAS = "steering", "strata", "mask_counts"
 # The rate to plan for where none is known, and the range of those that are planned for.

@@ -244,7 +244,7 @@ def test_damaged_bits_of_a_remote_job_are_fetched_again(entry, tmp_path):
 
 
 def test_a_newer_result_is_refused_and_stays(tmp_path, monkeypatch):
-    monkeypatch.setattr("qiskit_cremst.primitives.storage._VERSION", 2)
+    monkeypatch.setattr("qiskit_cremst.primitives.calls.storage._VERSION", 2)
     estimate(Paid(), tmp_path)
     monkeypatch.undo()
     with pytest.raises(FileFormatError, match="newer"):

@@ -18,11 +18,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.primitives import BitArray, DataBin
 
-from .. import exceptions
-from ..calibration.result import Calibration
-from ..exceptions import CremstWarning, FileFormatError, Message, ObservableList
-from ..formats.archive import read_archive, to_json, write_archive
-from ..model import ReadoutModel, stored_detectors
+from ... import exceptions
+from ...calibration.result import Calibration
+from ...exceptions import CremstWarning, FileFormatError, Message, ObservableList
+from ...formats.archive import read_archive, to_json, write_archive
+from ...model import ReadoutModel, stored_detectors
 from .task import Output, Schedule
 
 Source = Calibration | ReadoutModel | None

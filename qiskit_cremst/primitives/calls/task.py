@@ -13,9 +13,9 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import DataBin, PubResult
 
-from ..execution.circuits.fingerprint import fingerprint
-from ..execution.circuits.sweep import Sweep
-from ..execution.jobs.splitting import Readings
+from ...execution.circuits.fingerprint import fingerprint
+from ...execution.circuits.sweep import Sweep
+from ...execution.jobs.splitting import Readings
 
 # In place of a point, for a reference circuit, which all points share.
 SHARED = -1

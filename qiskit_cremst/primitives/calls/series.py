@@ -20,18 +20,18 @@ from typing import Any
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 
-from ..core.cache import Cache
-from ..exceptions import CheckpointWarning, FileFormatError, noting_warnings, warn
-from ..execution.call import Call
-from ..execution.checkpoints.checkpoint import Checkpoint, check_same_experiment
-from ..execution.checkpoints.settings import physical_settings
-from ..execution.circuits.rotations import Rotations
-from ..execution.devices.device import Device
-from ..execution.jobs.rows import SweepRows
-from ..execution.jobs.run import Run
-from ..execution.jobs.workload import Workload
-from ..formats.archive import FilePath
-from ..mitigation.tiling import Tiling
+from ...core.cache import Cache
+from ...exceptions import CheckpointWarning, FileFormatError, noting_warnings, warn
+from ...execution.call import Call
+from ...execution.checkpoints.checkpoint import Checkpoint, check_same_experiment
+from ...execution.checkpoints.settings import physical_settings
+from ...execution.circuits.rotations import Rotations
+from ...execution.devices.device import Device
+from ...execution.jobs.rows import SweepRows
+from ...execution.jobs.run import Run
+from ...execution.jobs.workload import Workload
+from ...formats.archive import FilePath
+from ...mitigation.tiling import Tiling
 from . import storage
 from .job import LocalJob, RemoteJob
 from .legacy import Found, LegacyRuns

@@ -26,16 +26,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.labels import parse_bases
-from ..core.pauli import PHASE, is_flipped, is_reference, plain_basis
-from ..exceptions import FileFormatError, MissingSettingError
-from ..execution.checkpoints.checkpoint import Checkpoint, name_of_circuits
-from ..execution.circuits.sweep import Sweep
-from ..execution.devices.device import Device
-from ..execution.jobs.rows import SweepRows
-from ..mitigation.methods.interface import Design
-from ..mitigation.methods.symmetrized.strings import Strings
-from .estimator_call import EstimatorCall
+from ...core.labels import parse_bases
+from ...core.pauli import PHASE, is_flipped, is_reference, plain_basis
+from ...exceptions import FileFormatError, MissingSettingError
+from ...execution.checkpoints.checkpoint import Checkpoint, name_of_circuits
+from ...execution.circuits.sweep import Sweep
+from ...execution.devices.device import Device
+from ...execution.jobs.rows import SweepRows
+from ...mitigation.methods.interface import Design
+from ...mitigation.methods.symmetrized.strings import Strings
+from ..estimator_call import EstimatorCall
 from .task import SHARED, Round, Schedule, Task
 
 # The first division is nearly always the one. So many take about a second to rule out.

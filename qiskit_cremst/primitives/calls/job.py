@@ -11,7 +11,7 @@ from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 from qiskit.providers.jobstatus import JOB_FINAL_STATES
 
-from ..execution.devices.service import status_of
+from ...execution.devices.service import status_of
 
 if TYPE_CHECKING:
     from .series import Work
