@@ -87,6 +87,23 @@ def sampler_calls(sampler, calibration, folder):
     return [result for _ in range(2) for result in mitigated.run(pubs, shots=200).result()]
 
 
+def steered_calls(sampler, calibration, folder):
+    """A reset by feed-forward, through each primitive."""
+    circuit = QuantumCircuit(8)
+    circuit.add_register(ClassicalRegister(1, "early"), ClassicalRegister(1, "late"))
+    circuit.ry(1.9, 5)
+    circuit.measure(5, 0)
+    with circuit.if_test((circuit.clbits[0], 1)):
+        circuit.x(5)
+    estimator = MitigatedEstimator(sampler, calibration, default_shots=2000, checkpoint=folder)
+    data = estimator.run([(circuit, pauli("Z", [5], 8))]).result()[0].data
+    circuit.measure(5, 1)
+    mitigated = MitigatedSampler(sampler, calibration, checkpoint=folder)
+    result = mitigated.run([circuit], shots=1000).result()[0]
+    found = mitigated.distribution(result).expectation(pauli("Z", [1], 2))
+    return [float(data.evs), float(data.stds), found.values[0], found.stds[0]]
+
+
 def symmetrized_plan(sampler, calibration, folder):
     mitigator, observable = Mitigator(calibration, "symmetrized"), pauli("XX", [7, 5], 8)
     plan = mitigator.plan([observable, pauli("Z", [2], 8)], shots=2000)
