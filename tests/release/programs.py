@@ -100,8 +100,25 @@ def steered_calls(sampler, calibration, folder):
     circuit.measure(5, 1)
     mitigated = MitigatedSampler(sampler, calibration, checkpoint=folder)
     result = mitigated.run([circuit], shots=1000).result()[0]
-    found = mitigated.distribution(result).expectation(pauli("Z", [1], 2))
-    return [float(data.evs), float(data.stds), found.values[0], found.stds[0]]
+    return [float(data.evs), mitigated.distribution(result).expectation("ZI")[0]]
+
+
+def calls_of_every_kind(sampler, calibration, folder):
+    """Symmetrized, with a pilot, linear, sampled and steered."""
+    total = SparsePauliOp.sum([pauli(own, [7, 5], 8) for own in ("ZZ", "XX", "ZI", "YY")])
+    pub, values = (tilted(), total, [0.7]), [*symmetrized_calls(sampler, calibration, folder)]
+    for keywords in ({"pilot": True}, {"method": "linear"}):
+        estimator = MitigatedEstimator(sampler, calibration, checkpoint=folder, **keywords)
+        values.append(float(estimator.run([pub], precision=0.03).result()[0].data.evs))
+        pub = tilted(), total, [0.8]
+    measured = ghz([7, 5, 2], 8)
+    measured.add_register(ClassicalRegister(2, "pair"))
+    measured.measure([7, 2], [0, 1])
+    for given, shots in ((calibration, 300), (None, 400)):
+        mitigated = MitigatedSampler(sampler, given, checkpoint=folder)
+        result = mitigated.run([measured], shots=shots).result()[0]
+        values.append(mitigated.distribution(result).expectation("IZ")[0])
+    return [*values, *steered_calls(sampler, calibration, folder)]
 
 
 def symmetrized_plan(sampler, calibration, folder):

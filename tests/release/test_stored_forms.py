@@ -23,6 +23,7 @@ from ..execution.stand_in import ExecutorProgram, Job, StandIn
 from ..reference import pauli
 from .programs import (
     Unpaid,
+    calls_of_every_kind,
     estimator_calls,
     long_calls,
     queued_calls,
@@ -108,6 +109,19 @@ def test_a_sampler_s_checkpoint_replays(tmp_path):
     results = sampler_calls(Unpaid(), WIDE_CALIBRATION, copied("sampler_run_v2", tmp_path))
     raw = [{name: bits.get_counts() for name, bits in r.metadata["raw"].items()} for r in results]
     assert raw == EXPECTED_V2["sampler"]
+
+
+@pytest.mark.filterwarnings("ignore::qiskit_cremst.exceptions.DistributionWarning")
+@pytest.mark.parametrize("has_results", [True, False])
+def test_calls_of_version_3_replay_by_their_results_or_their_plans(has_results, tmp_path):
+    folder = copied("primitives_run_v3", tmp_path)
+    results = [*folder.rglob("result.npz")]
+    assert len(results) == 8
+    for path in () if has_results else results:
+        path.unlink()
+    expected = json.loads((folder / "expected.json").read_text())
+    values = calls_of_every_kind(Unpaid(), WIDE_CALIBRATION, folder)
+    assert values == pytest.approx(expected, abs=1e-4)
 
 
 def test_jobs_that_were_still_queued_are_fetched(tmp_path):
