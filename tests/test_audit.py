@@ -15,7 +15,10 @@ def no_recorded_devices(monkeypatch):
 
 
 def test_error_bars_cover_the_truth_or_a_warning_names_the_cause():
-    outcomes = [run(draw(0, number, quick=True)) for number in range(130)]
+    cases = [draw(0, number, quick=True) for number in range(600)]
+    # A misread steering bit shows only beside many shots, and few cases have both.
+    steered = [case for case in cases[110:] if case.form == "dynamic" and case.shots > 10_000]
+    outcomes = [run(case) for case in cases[:110] + steered]
     assert not report.failures(outcomes)
     assert report.rows(outcomes)["All", ""].warned < 0.3
 

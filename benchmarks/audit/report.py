@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import betainc
 
 from .ways import Outcome
 
 LEAST_COVERAGE, MOST_COVERAGE, MOST_FALSE_ALARMS = 0.92, 0.98, 0.05
-# With about fifty rows, chance alone passes so many sampling errors once in fifteen audits.
-SAMPLING_ERRORS = 3
+# With about fifty rows, one falls into such a tail by chance in at most one audit of fifteen.
+TAIL = 0.00135
 # One value this far off fails on its own. With few shots, tails are longer than a Gaussian's.
 GROSS_ERROR = 6
 # An error of rounding size is that of a certain outcome, which no interval can miss.
@@ -22,7 +23,7 @@ class Row(NamedTuple):
 
     cases: int
     coverage: float
-    sampling_error: float
+    silent: int
     z: float
     warned: float
 
@@ -39,10 +40,10 @@ def row_of(outcomes: Sequence[Outcome]) -> Row:
     silent = [own for one in outcomes if not one.said and len(own := scores(one))]
     warned = float(np.mean([bool(one.said) for one in outcomes]))
     if not silent:
-        return Row(len(outcomes), np.nan, np.nan, np.nan, warned)
+        return Row(len(outcomes), np.nan, 0, np.nan, warned)
     coverage = float(np.mean([np.mean(own < 1.96) for own in silent]))
     z = float(np.sqrt(np.mean([np.mean(own**2) for own in silent])))
-    return Row(len(outcomes), coverage, np.sqrt(0.95 * 0.05 / len(silent)), z, warned)
+    return Row(len(outcomes), coverage, len(silent), z, warned)
 
 
 def rows(outcomes: Sequence[Outcome]) -> dict[tuple[str, str], Row]:
@@ -75,12 +76,10 @@ def failures(outcomes: Sequence[Outcome]) -> list[str]:
         if not one.said and not one.case.limit and (scores(one) > GROSS_ERROR).any()
     ]
     for (axis, kind), row in rows(outcomes).items():
-        margin = SAMPLING_ERRORS * row.sampling_error
-        # A coverage near 1 scatters less than one of 95%.
-        is_off = (
-            row.coverage < LEAST_COVERAGE - margin or row.coverage > MOST_COVERAGE + 0.64 * margin
-        )
-        if is_off and axis != "Declared limit":
+        # Binomial tails, since a row may have few cases: so many misses or more, or so many hits.
+        hits, misses = row.silent * row.coverage, row.silent * (1 - row.coverage)
+        tails = betainc([misses, hits], [hits + 1, misses + 1], [1 - LEAST_COVERAGE, MOST_COVERAGE])
+        if (tails < TAIL).any() and axis != "Declared limit":
             found.append(f"{axis} {kind}: the intervals cover {row.coverage:.1%}")
     alarms, ordinary = false_alarms(outcomes)
     if len(alarms) > MOST_FALSE_ALARMS * ordinary:
