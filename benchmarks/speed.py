@@ -204,9 +204,9 @@ def molecule_call(atoms: int, terms: int, shots: int, *, pilot: bool = True) -> 
     clusters = [(qubit,) for qubit in range(2 * atoms)]
     sampler = Recorder(ReadoutModel(clusters, [flip_povm(0.01, 0.03)] * len(clusters)))
     estimator = MitigatedEstimator(sampler, default_shots=shots, pilot=pilot, progress=False)
-    times, result = own_times(estimator, sampler, pub, 4)
+    times, result = own_times(estimator, sampler, pub, 2)
     note = f"{result.metadata['circuits']:,} circuits; first call {times[0]:.2g} s"
-    return float(np.median(times[1:])), note
+    return times[1], note
 
 
 def sampling(qubits: int, shots: int) -> Result:
