@@ -143,7 +143,7 @@ class Device:
         seconds = _FILL * (min(options.time_limit(self.sampler), _IBM_JOB_SECONDS) - JOB_SECONDS)
         in_time = int(seconds / self.seconds_per_shot) if self.seconds_per_shot else None
         gates = () if self.target is None else self.target.operation_names
-        # IBM no longer enforces the max_shots that its backends publish.
+        # IBM does not enforce the max_shots that its backends publish.
         return JobLimits(
             max_circuits=self._published.max_circuits,
             max_executions=min(in_time or MAX_EXECUTIONS, MAX_EXECUTIONS),
